@@ -1,29 +1,41 @@
 import { type CelEnv, isCelError, type parse } from "@bufbuild/cel";
 
-type Expression = ReturnType<typeof parse>["expr"];
-type Call = Extract<NonNullable<Expression>["exprKind"], { case: "callExpr" }>["value"];
+export type Expression = ReturnType<typeof parse>["expr"];
+export type Call = Extract<NonNullable<Expression>["exprKind"], { case: "callExpr" }>["value"];
 
 const TYPE_NAMES = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint", "google"];
-const GLOBALS = ["claims", "request", ...TYPE_NAMES];
 const REQUEST_PARTS = ["method", "path", "host"];
+
+/** What an expression may name. */
+export interface Scope {
+  env: CelEnv;
+  variables: readonly string[];
+  /** Ends the message about any other name. */
+  hint: string;
+}
 
 /**
  * The evaluator finds a misspelt name or a bad pattern only when it runs; a config should fail when it loads.
  * `locals` are the variables of the macros around the expression.
  */
-export function checkExpression(expression: Expression | undefined, env: CelEnv, locals: readonly string[] = []): void {
+export function checkExpression(
+  expression: Expression | undefined,
+  scope: Scope,
+  locals: readonly string[] = [],
+): void {
+  const { env, variables, hint } = scope;
   const check = (...children: (Expression | undefined)[]): void => {
-    for (const child of children) checkExpression(child, env, locals);
+    for (const child of children) checkExpression(child, scope, locals);
   };
   const kind = expression?.exprKind;
-  if (kind?.case === "identExpr" && ![...GLOBALS, ...locals].includes(kind.value.name)) {
-    throw new Error(`${kind.value.name} is not defined; the variables are claims and request`);
+  if (kind?.case === "identExpr" && ![...variables, ...TYPE_NAMES, ...locals].includes(kind.value.name)) {
+    throw new Error(`${kind.value.name} is not defined; ${hint}`);
   }
   if (kind?.case === "selectExpr") {
     const { operand, field } = kind.value;
+    check(operand);
     if (nameOf(operand) === "request" && !locals.includes("request") && !REQUEST_PARTS.includes(field))
       throw new Error(`request.${field} is not defined; request has ${REQUEST_PARTS.join(", ")}`);
-    check(operand);
   }
   if (kind?.case === "listExpr") check(...kind.value.elements);
   if (kind?.case === "structExpr") {
@@ -41,7 +53,7 @@ export function checkExpression(expression: Expression | undefined, env: CelEnv,
     const loop = kind.value;
     check(loop.iterRange, loop.accuInit);
     const inner = [...locals, loop.iterVar, loop.iterVar2, loop.accuVar];
-    for (const part of [loop.loopCondition, loop.loopStep, loop.result]) checkExpression(part, env, inner);
+    for (const part of [loop.loopCondition, loop.loopStep, loop.result]) checkExpression(part, scope, inner);
   }
 }
 

@@ -1,10 +1,11 @@
-import { type CelInput, CelScalar, celEnv, celFunc, objectType, parse, plan } from "@bufbuild/cel";
+import { type CelInput, CelScalar, celEnv, celFunc, isCelList, objectType, parse, plan } from "@bufbuild/cel";
 import { strings } from "@bufbuild/cel/ext";
 import { create } from "@bufbuild/protobuf";
 import { TimestampSchema } from "@bufbuild/protobuf/wkt";
 import { parseExactClaims } from "../token/exact-json.js";
-import { isObject } from "../util/json.js";
-import { checkExpression } from "./cel-check.js";
+import { isObject, type JsonObject } from "../util/json.js";
+import { checkExpression, type Scope } from "./cel-check.js";
+import { mayGiveText } from "./cel-result.js";
 import { normalizeHttpFacts } from "./http-facts.js";
 import type { Policy } from "./requirement.js";
 
@@ -42,10 +43,17 @@ const timestamps = [INT, DOUBLE].map((type) =>
 
 const env = celEnv({ funcs: [...strings, ...mixedArithmetic, ...timestamps] });
 
+const POLICY: Scope = { env, variables: ["claims", "request"], hint: "the variables are claims and request" };
+const MAPPING: Scope = {
+  env,
+  variables: ["claims"],
+  hint: "the only variable is claims, because a mapping runs once per token, not per request",
+};
+
 /** Compiles an expression over `claims` and `request`. Throws if it does not parse, or has a part that always fails. */
 export function compileCel(source: string): NonNullable<Policy["holds"]> {
   const parsed = parse(source);
-  checkExpression(parsed.expr, env);
+  checkExpression(parsed.expr, POLICY);
   const evaluate = plan(env, parsed);
   return (claimsJson, http) => {
     try {
@@ -54,6 +62,27 @@ export function compileCel(source: string): NonNullable<Policy["holds"]> {
       return evaluate({ claims: toCel(parseExactClaims(claimsJson)), request }) === true;
     } catch {
       return false;
+    }
+  };
+}
+
+/**
+ * Compiles a claim mapping's expression over `claims`. Throws as `compileCel` does, and if the result can never be a
+ * string or a list. The function gives undefined for an error, and for any result but a string or a list of strings.
+ */
+export function compileClaimExpression(source: string): (claims: JsonObject) => string | string[] | undefined {
+  const parsed = parse(source);
+  checkExpression(parsed.expr, MAPPING);
+  if (!mayGiveText(parsed.expr, env)) throw new Error("the result is never a string or a list of strings");
+  const evaluate = plan(env, parsed);
+  return (claims) => {
+    try {
+      const result = evaluate({ claims: toCel(claims) });
+      if (!isCelList(result)) return typeof result === "string" ? result : undefined;
+      const items = [...result];
+      return items.every((item) => typeof item === "string") ? items : undefined;
+    } catch {
+      return undefined;
     }
   };
 }

@@ -1,0 +1,34 @@
+import type { CelEnv } from "@bufbuild/cel";
+import type { Call, Expression } from "./cel-check.js";
+
+const TEXT_TYPES = ["string", "list", "dyn"];
+
+/** False if the expression can never give a string or a list of strings, whatever the claims are. */
+export function mayGiveText(expression: Expression | undefined, env: CelEnv): boolean {
+  const kind = expression?.exprKind;
+  switch (kind?.case) {
+    case "constExpr":
+      return kind.value.constantKind.case === "stringValue";
+    case "selectExpr":
+      return !kind.value.testOnly;
+    case "listExpr":
+      return kind.value.elements.every((element) => mayGiveText(element, env));
+    case "comprehensionExpr":
+      // `map` and `filter` start from a list, and the other macros from a boolean or a count.
+      return mayGiveText(kind.value.accuInit, env);
+    case "callExpr":
+      return callMayGiveText(kind.value, env);
+    default:
+      // Outside a macro, a bare name is the map `claims` or a type.
+      return false;
+  }
+}
+
+function callMayGiveText({ function: name, args }: Call, env: CelEnv): boolean {
+  const may = (argument: Expression): boolean => mayGiveText(argument, env);
+  if (name === "_&&_" || name === "_||_") return false;
+  if (name === "_?_:_") return args.slice(1).some(may);
+  if (name === "_+_" || name === "dyn") return args.every(may);
+  const overloads = env.funcs.find(name);
+  return !overloads || [...overloads].some(({ result }) => TEXT_TYPES.includes(result.name));
+}
