@@ -1,4 +1,5 @@
-import { type CelEnv, isCelError, type parse } from "@bufbuild/cel";
+import { isCelError, type parse } from "@bufbuild/cel";
+import { library } from "./cel-library.js";
 
 export type Expression = ReturnType<typeof parse>["expr"];
 export type Call = Extract<NonNullable<Expression>["exprKind"], { case: "callExpr" }>["value"];
@@ -8,7 +9,6 @@ const REQUEST_PARTS = ["method", "path", "host"];
 
 /** What an expression may name. */
 export interface Scope {
-  env: CelEnv;
   variables: readonly string[];
   /** Ends the message about any other name. */
   hint: string;
@@ -23,7 +23,7 @@ export function checkExpression(
   scope: Scope,
   locals: readonly string[] = [],
 ): void {
-  const { env, variables, hint } = scope;
+  const { variables, hint } = scope;
   const check = (...children: (Expression | undefined)[]): void => {
     for (const child of children) checkExpression(child, scope, locals);
   };
@@ -45,8 +45,8 @@ export function checkExpression(
   if (kind?.case === "callExpr") {
     const call = kind.value;
     const qualified = `${nameOf(call.target)}.${call.function}`;
-    const resolved = env.funcs.find(qualified) ? { ...call, function: qualified, target: undefined } : call;
-    checkCall(resolved, env);
+    const resolved = library.find(qualified) ? { ...call, function: qualified, target: undefined } : call;
+    checkCall(resolved);
     check(resolved.target, ...resolved.args);
   }
   if (kind?.case === "comprehensionExpr") {
@@ -61,10 +61,10 @@ function nameOf(expression: Expression | undefined): string {
   return expression?.exprKind.case === "identExpr" ? expression.exprKind.value.name : "";
 }
 
-function checkCall({ function: name, target, args }: Call, env: CelEnv): void {
+function checkCall({ function: name, target, args }: Call): void {
   // Operators have names like `_&&_` and `@in`.
   if (!/^[a-z][\w.]*$/i.test(name)) return;
-  const overloads = env.funcs.find(name);
+  const overloads = library.find(name);
   if (!overloads) throw new Error(`${name} is not a known function`);
   if (![...overloads].some((form) => !form.target === !target && form.arguments.length === args.length))
     throw new Error(`${name} cannot be called as ${target ? "a method" : "a function"} of ${args.length} arguments`);

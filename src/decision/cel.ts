@@ -1,60 +1,22 @@
-import { type CelInput, CelScalar, celEnv, celFunc, isCelList, objectType, parse, plan } from "@bufbuild/cel";
-import { strings } from "@bufbuild/cel/ext";
-import { create } from "@bufbuild/protobuf";
-import { TimestampSchema } from "@bufbuild/protobuf/wkt";
+import { type CelInput, isCelList, parse } from "@bufbuild/cel";
 import { parseExactClaims } from "../token/exact-json.js";
 import { isObject, type JsonObject } from "../util/json.js";
-import { checkExpression, type Scope } from "./cel-check.js";
+import type { Scope } from "./cel-check.js";
+import { compileProgram } from "./cel-program.js";
 import { mayGiveText } from "./cel-result.js";
+import { isLarge, rounded } from "./cel-rounded.js";
 import { normalizeHttpFacts } from "./http-facts.js";
 import type { Policy } from "./requirement.js";
 
-const { DOUBLE, INT } = CelScalar;
-
-const ARITHMETIC: Record<string, (left: number, right: number) => number> = {
-  "_+_": (left, right) => left + right,
-  "_-_": (left, right) => left - right,
-  "_*_": (left, right) => left * right,
-  "_/_": (left, right) => left / right,
-  "_%_": (left, right) => left % right,
-};
-
-/** A number in JSON is a double, and CEL alone would refuse `claims.level + 1`. */
-const mixedArithmetic = Object.entries(ARITHMETIC).flatMap(([operator, apply]) => {
-  function calculate(left: number | bigint, right: number | bigint): number {
-    const result = apply(Number(left), Number(right));
-    if (!Number.isFinite(result)) throw new Error("the result is not a number");
-    return result;
-  }
-  return [celFunc(operator, [DOUBLE, INT], DOUBLE, calculate), celFunc(operator, [INT, DOUBLE], DOUBLE, calculate)];
-});
-
-/** CEL's range of timestamps: the years 1 to 9999. */
-const MIN_SECONDS = -62_135_596_800;
-const MAX_SECONDS = 253_402_300_799;
-
-/** Seconds since 1970, as in CEL's other implementations and in JWTs. The library's own takes milliseconds. */
-const timestamps = [INT, DOUBLE].map((type) =>
-  celFunc("timestamp", [type], objectType(TimestampSchema), (seconds) => {
-    if (!(seconds >= MIN_SECONDS && seconds <= MAX_SECONDS)) throw new Error("the time is out of range");
-    return create(TimestampSchema, { seconds: BigInt(Math.floor(Number(seconds))) });
-  }),
-);
-
-const env = celEnv({ funcs: [...strings, ...mixedArithmetic, ...timestamps] });
-
-const POLICY: Scope = { env, variables: ["claims", "request"], hint: "the variables are claims and request" };
+const POLICY: Scope = { variables: ["claims", "request"], hint: "the variables are claims and request" };
 const MAPPING: Scope = {
-  env,
   variables: ["claims"],
   hint: "the only variable is claims, because a mapping runs once per token, not per request",
 };
 
 /** Compiles an expression over `claims` and `request`. Throws if it does not parse, or has a part that always fails. */
 export function compileCel(source: string): NonNullable<Policy["holds"]> {
-  const parsed = parse(source);
-  checkExpression(parsed.expr, POLICY);
-  const evaluate = plan(env, parsed);
+  const evaluate = compileProgram(source, POLICY);
   return (claimsJson, http) => {
     try {
       // A part of the request that is not known is absent, not empty: `!request.path.startsWith("/admin")` must fail.
@@ -71,10 +33,8 @@ export function compileCel(source: string): NonNullable<Policy["holds"]> {
  * string or a list. The function gives undefined for an error, and for any result but a string or a list of strings.
  */
 export function compileClaimExpression(source: string): (claims: JsonObject) => string | string[] | undefined {
-  const parsed = parse(source);
-  checkExpression(parsed.expr, MAPPING);
-  if (!mayGiveText(parsed.expr, env)) throw new Error("the result is never a string or a list of strings");
-  const evaluate = plan(env, parsed);
+  const evaluate = compileProgram(source, MAPPING);
+  if (!mayGiveText(parse(source).expr)) throw new Error("the result is never a string or a list of strings");
   return (claims) => {
     try {
       const result = evaluate({ claims: toCel(claims) });
@@ -91,5 +51,7 @@ export function compileClaimExpression(source: string): (claims: JsonObject) => 
 function toCel(value: unknown): CelInput {
   if (Array.isArray(value)) return value.map(toCel);
   if (isObject(value)) return new Map(Object.entries(value).map(([name, member]) => [name, toCel(member)]));
+  // A large integer is a bigint, so this one was written with a fraction or an exponent, and its digits are gone.
+  if (typeof value === "number" && isLarge(value)) return rounded(value);
   return value as CelInput;
 }
