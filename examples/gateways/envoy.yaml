@@ -21,7 +21,8 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       transport_api_version: V3
                       grpc_service:
-                        envoy_grpc: { cluster_name: keyward }
+                        # Without an authority Envoy sends the cluster's name, which HTTP/2 may not allow there.
+                        envoy_grpc: { cluster_name: keyward, authority: keyward }
                         # Longer than unknown_kid_wait. The default, 200 ms, would deny good tokens during a rotation.
                         timeout: 5s
                       failure_mode_allow: false
@@ -33,7 +34,12 @@ static_resources:
                   virtual_hosts:
                     - name: app
                       domains: ["*"]
+                      # Some PHP frameworks, and IIS, route by these in place of the path.
+                      request_headers_to_remove: [x-original-url, x-rewrite-url]
                       routes:
+                        # PHP routes /index.php/admin as /admin.
+                        - match: { safe_regex: { regex: "(?i).*\\.php/.*" } }
+                          direct_response: { status: 403 }
                         - match: { prefix: /public/ }
                           route: { cluster: app }
                           typed_per_filter_config:

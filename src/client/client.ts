@@ -27,7 +27,7 @@ export interface Client {
 
 /** A few hundred milliseconds of work at full speed, or all the calls of a busy backend during a restart. */
 const DEFAULT_MAX_PENDING = 10_000;
-const VERIFY_OPTIONS = ["http", "devIdentity", "timeoutMs"];
+const VERIFY_OPTIONS = ["http", "devIdentity", "identityOptional", "timeoutMs"];
 
 /** Connects on the first call. Make one for the process. */
 export function createClient(options: ClientOptions): Client {

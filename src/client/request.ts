@@ -15,6 +15,8 @@ export interface RequestFacts {
   readonly http?: { readonly [Part in "method" | "path" | "host"]?: string | undefined } | undefined;
   /** Who a caller without a token claims to be. Trusted only by a Keyward in dev mode. */
   readonly devIdentity?: { readonly [Place in "headers" | "body" | "query"]?: DevIdentity | undefined } | undefined;
+  /** The handler also serves callers without a token. Unlike `allowAnonymous`, this also holds beside a policy. */
+  readonly identityOptional?: boolean | undefined;
 }
 
 /** Keyward ends a stream that carries a larger message, with all the other calls on it. */
@@ -27,7 +29,7 @@ export function encodeRequest(
   id: string,
   token: unknown,
   require: Requirement,
-  { http, devIdentity }: RequestFacts,
+  { http, devIdentity, identityOptional }: RequestFacts,
 ): Uint8Array | Denied {
   try {
     const fault = findRequirementFault(require);
@@ -35,7 +37,9 @@ export function encodeRequest(
     const text = require.public ? "" : (token ?? "");
     if (typeof text !== "string") return deny("token_malformed", "the token is not a string");
     if (text.length > MAX_TOKEN_LENGTH) return deny("token_malformed", "the token is longer than 32 KiB");
-    const fields = { id, token: text, require, http, devIdentity } as MessageInitShape<typeof VerifyRequestSchema>;
+    const fields = { id, token: text, require, http, devIdentity, identityOptional } as MessageInitShape<
+      typeof VerifyRequestSchema
+    >;
     const bytes = toBinary(VerifyRequestSchema, create(VerifyRequestSchema, fields));
     return bytes.length <= MAX_REQUEST_BYTES ? bytes : deny("invalid_requirement", "the request is over 256 KiB");
   } catch {

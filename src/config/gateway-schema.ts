@@ -1,12 +1,14 @@
 import type { ClaimPath } from "../token/claims.js";
 import type { JsonObject } from "../util/json.js";
 import { type Report, sectionOf, stringsOf } from "./raw.js";
-import { mapOf, oneOrMore, pattern, secret, section, text } from "./scalars.js";
+import { choice, mapOf, oneOrMore, pattern, secret, section, text } from "./scalars.js";
 
 export interface GatewayConfig {
   /** In lower case. */
   readonly tokenHeader: string | undefined;
   readonly tokenCookie: string | undefined;
+  /** Which headers tell forward auth of the end user's request. */
+  readonly requestHeaders: "x-forwarded" | "x-original";
   /** Header names in lower case. */
   readonly claimHeaders: readonly { readonly header: string; readonly claim: ClaimPath }[];
 }
@@ -25,11 +27,13 @@ const RESERVED_HEADER =
 export const gatewaySchema = section({
   token_header: pattern("a header name", HEADER_FORM).optional(),
   token_cookie: pattern("a cookie name", /^[\w!#$%&'*+.^`|~-]+$/).optional(),
+  request_headers: choice(["x-forwarded", "x-original"]).default("x-forwarded"),
   claim_headers: mapOf(oneOrMore(text)).default({}),
 }).transform(
   (parsed): GatewayConfig => ({
     tokenHeader: parsed.token_header?.toLowerCase(),
     tokenCookie: parsed.token_cookie,
+    requestHeaders: parsed.request_headers,
     claimHeaders: Object.entries(parsed.claim_headers).map(([header, claim]) => ({
       header: header.toLowerCase(),
       claim,

@@ -22,6 +22,8 @@ export interface DecisionRequest {
   readonly require?: Requirement | "unreadable" | undefined;
   readonly devIdentity?: DevIdentities | undefined;
   readonly http?: HttpFacts | undefined;
+  /** The handler serves callers without a token too, also under a policy that does not say `allow_anonymous`. */
+  readonly identityOptional?: boolean | undefined;
 }
 
 const ANONYMOUS = allowance({ mode: "anonymous", authSource: "none" });
@@ -68,13 +70,13 @@ function decideOn(
   inquiry: Inquiry,
   cache?: TokenCache,
 ): Decision {
-  // Only the last may open a door: a request cannot make a named policy laxer than the config has it.
+  // Only the last may open a door: a requirement cannot make a named policy laxer than the config has it.
   if (demands.at(-1)?.public) return ANONYMOUS;
   const token = bareToken(request.token);
   if (token === "") {
     const claimed = request.devIdentity && devIdentityOf(request.devIdentity, inquiry.trust.dev.allowUnverified);
     if (claimed) return authorize(claimed, demands, request.http);
-    return admitsAnonymous(demands) ? ANONYMOUS : DENY.noToken;
+    return admitsAnonymous(demands, request) ? ANONYMOUS : DENY.noToken;
   }
 
   const facts = authenticate(token, inquiry, cache);
@@ -83,7 +85,7 @@ function decideOn(
   if (invalid) return invalid;
   inquiry.onStep?.("subject");
   const hasSubject = facts.principal.subject !== "";
-  if (!hasSubject && !admitsAnonymous(demands)) return DENY.noSub;
+  if (!hasSubject && !admitsAnonymous(demands, request)) return DENY.noSub;
   inquiry.onStep?.("requirement");
   for (const demand of demands) {
     const outside = checkNarrowing(demand, facts);
@@ -92,8 +94,8 @@ function decideOn(
   return hasSubject ? authorize(facts.grant, demands, request.http) : ANONYMOUS_TOKEN;
 }
 
-function admitsAnonymous(demands: readonly Policy[]): boolean {
-  return demands.at(-1)?.allowAnonymous === true && !demands.some(needsIdentity);
+function admitsAnonymous(demands: readonly Policy[], { identityOptional }: DecisionRequest): boolean {
+  return (identityOptional || demands.at(-1)?.allowAnonymous) === true && !demands.some(needsIdentity);
 }
 
 function authorize(grant: Decision, demands: readonly Policy[], http: HttpFacts | undefined): Decision {

@@ -6,8 +6,8 @@ import {
   type Exchange,
   type HttpRequest,
   type HttpResponse,
+  hasValidHost,
   hostOf,
-  isValidHost,
   requestIdOf,
   sendProblem,
 } from "./exchange.js";
@@ -52,7 +52,7 @@ export function createDispatcher(site: Site, log: Logger): Dispatcher {
     const host = hostOf(request);
     const handler = handlers.get(path);
     // HTTP/1.0 has no Host header, and health checkers still speak it.
-    if (!isValidHost(host) && (host !== undefined || handler))
+    if (!hasValidHost(request) && (host !== undefined || handler))
       return sendProblem(exchange, 400, "the Host header is missing or invalid");
     if (handler) return serveRpc(handler, exchange, site.quotas.bufferedBytes, readAhead);
     for (const route of site.routes) {

@@ -30,12 +30,21 @@ export function requestIdOf(headers: IncomingHttpHeaders): string | undefined {
 
 let lastGoodHost = "localhost";
 
-/** RFC 9110 section 7.2. */
-export function isValidHost(host: string | undefined): boolean {
+/** Whether a URL can be made with this host. */
+export function isUrlHost(host: string | undefined): boolean {
   if (host === lastGoodHost) return true;
   if (host === undefined || /[\s/?#@\\]/.test(host) || !URL.canParse(`http://${host}`)) return false;
   lastGoodHost = host;
   return true;
+}
+
+/**
+ * RFC 9110 section 7.2. Envoy sends its cluster's name, and `keyward.8080` is a valid name although no URL can have it.
+ * HTTP/2's own layer has already checked `:authority`.
+ */
+export function hasValidHost({ headers }: Pick<HttpRequest, "headers">): boolean {
+  const { host, ":authority": authority } = headers;
+  return Boolean(authority) || isUrlHost(host) || /^[\w.~-]+$/.test(host ?? "");
 }
 
 export function hostOf({ headers }: Pick<HttpRequest, "headers">): string | undefined {

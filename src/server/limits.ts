@@ -1,12 +1,14 @@
 /** One message. Room for a 32 KiB token several times over, so that an oversize token gets a denial, not an error. */
 export const MAX_MESSAGE_BYTES = 256 * 1024;
-/** One `VerifyBatch` message: the limit that gRPC clients have by default. */
+/** One `VerifyBatch` message, or one of Envoy's with the end user's body: the limit that gRPC clients have by default. */
 export const MAX_BATCH_BYTES = 4 * 1024 * 1024;
 export const MAX_BATCH_ITEMS = 1000;
 /** Of all the request bodies that one listener holds at once. */
 export const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
 /** A request's headers: a 32 KiB token, and as much again. */
 export const MAX_HEADER_BYTES = 64 * 1024;
+/** Header lines of one request. Past this it is refused, since a header that was dropped might be one that denies. */
+export const MAX_HEADER_COUNT = 1000;
 
 /** Per listener and worker. */
 export const MAX_CONNECTIONS = 10_000;

@@ -49,6 +49,7 @@ test("keyward/client loads none of the server", async () => {
     "jose",
     "keyward/dist/gen/keyward",
     "keyward/dist/src/client",
+    "keyward/dist/src/request",
     "keyward/dist/src/util",
   ]);
 });

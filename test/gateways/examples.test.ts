@@ -1,30 +1,13 @@
-import { readFileSync, renameSync, writeFileSync } from "node:fs";
+import { renameSync } from "node:fs";
 import { beforeAll, describe, expect, it } from "vitest";
 import { findTool } from "../../scripts/tools.js";
 import { startProcess } from "../support/process.js";
 import { failWith, startProvider } from "../support/provider.js";
 import { freePort } from "../support/servers.js";
 import { createKey, tamper } from "../support/tokens.js";
+import { GATEWAYS, listening, startGateway } from "./gateways.js";
 import { ask, bearer, copyExample, NOBODY, startExampleKeyward } from "./support.js";
 
-const ENVOY = {
-  name: "envoy",
-  example: "envoy.yaml",
-  args: ({ file }) => ["-c", file, "--concurrency", "1", "--disable-hot-restart"],
-};
-const GATEWAYS = [
-  { name: "nginx", example: "nginx.conf", args: ({ dir, file }) => ["-p", dir, "-c", file, "-g", "daemon off;"] },
-  { name: "caddy", example: "Caddyfile", args: ({ file }) => ["run", "--config", file] },
-  ENVOY,
-  {
-    ...ENVOY,
-    title: "envoy with encode_raw_headers",
-    edit(source) {
-      const [line, indent] = /^( +)failure_mode_allow: false\n/m.exec(source);
-      return source.replace(line, `${line}${indent}encode_raw_headers: true\n`);
-    },
-  },
-];
 const ANONYMOUS = {
   subject: null,
   issuer: null,
@@ -40,8 +23,6 @@ const CLAIMED = Object.fromEntries(
   [...Object.keys(NOBODY), "x-auth-email", "x-auth-groups"].map((name) => [name, ["true", "admin"]]),
 );
 
-const listening = (port) => expect.poll(() => ask(port, "/")).toHaveProperty("status");
-
 let appPort: number;
 beforeAll(async () => {
   appPort = await freePort();
@@ -51,7 +32,8 @@ beforeAll(async () => {
   startProcess(process.execPath, [`${file}.mjs`]);
 });
 
-for (const { title, name, example, args, edit } of GATEWAYS) {
+for (const gateway of GATEWAYS) {
+  const { title, name } = gateway;
   describe.skipIf(!findTool(name))(title ?? name, () => {
     let provider: Awaited<ReturnType<typeof startProvider>>;
     let keyward: Awaited<ReturnType<typeof startExampleKeyward>>;
@@ -66,10 +48,7 @@ for (const { title, name, example, args, edit } of GATEWAYS) {
     beforeAll(async () => {
       provider = await startProvider();
       keyward = await startExampleKeyward(provider);
-      port = await freePort();
-      const copy = copyExample(example, { 8000: port, 8080: keyward.port, 3000: appPort });
-      if (edit) writeFileSync(copy.file, edit(readFileSync(copy.file, "utf8")));
-      startProcess(findTool(name), args(copy), { cwd: copy.dir, env: { HOME: copy.dir }, group: true });
+      port = await startGateway(gateway, keyward.port, appPort);
     });
 
     it("starts, and demands a token", async () => {
@@ -102,6 +81,21 @@ for (const { title, name, example, args, edit } of GATEWAYS) {
     it("takes the token from the cookie, and passes a request with a body", async () => {
       const cookie = `theme=dark; session=${await provider.key.sign()}`;
       expect(await caller("/", { cookie }, { method: "POST", body: "a=1" })).toEqual(USER);
+    });
+
+    it("finds the cookie on a second Cookie line", async () => {
+      expect(await caller("/", { cookie: ["a=1", `session=${await provider.key.sign()}`, "b=2"] })).toEqual(USER);
+    });
+
+    it("lets no client remove an identity header by naming it in Connection", async () => {
+      const headers = await as({ tid: "t1" });
+      for (const connection of ["X-Auth-Tenant", ["keep-alive", "x-auth-tenant"], "upgrade, X-Auth-Tenant"])
+        expect(await caller("/", { ...headers, connection })).toEqual({ ...USER, tenant: "t1" });
+    });
+
+    it("lets no flood of headers switch the check of the path off", async () => {
+      const flood = Object.fromEntries(Array.from({ length: 1100 }, (_, index) => [`B${index}`, "1"]));
+      expect([400, 431]).toContain(await status("/admin/../public/x", flood));
     });
 
     it("overwrites every identity header that the client sent", async () => {
@@ -194,3 +188,23 @@ for (const { title, name, example, args, edit } of GATEWAYS) {
     });
   });
 }
+
+it.skipIf(!findTool("envoy")).each(["keyward.8080", "keyward:grpc"])(
+  "Envoy may call its cluster %s, and send a body of 300 kB along",
+  async (cluster) => {
+    const provider = await startProvider();
+    const keyward = await startExampleKeyward(provider);
+    const edit = (source) =>
+      source
+        .replace(", authority: keyward", "")
+        .replace(/name: keyward\b/g, `name: "${cluster}"`)
+        .replace(/^( +)failure_mode_allow: false\n/m, "$&$1with_request_body: { max_request_bytes: 1048576 }\n");
+    const port = await startGateway({ ...GATEWAYS.find(({ name }) => name === "envoy"), edit }, keyward.port, appPort);
+    await Promise.all([listening(port), listening(appPort)]);
+    const headers = bearer(await provider.key.sign());
+    expect((await ask(port, "/", { headers })).status).toBe(200);
+    const body = "x".repeat(300_000);
+    const post = { method: "POST", body, headers: { ...headers, "content-length": String(body.length) } };
+    expect(JSON.parse((await ask(port, "/", post)).body)).toEqual(USER);
+  },
+);

@@ -63,7 +63,9 @@ export function createCheckpoint(client: Client, options: GuardOptions, moreOpti
     const fault = findConstraintsFault(constraints);
     if (fault) return deny("invalid_requirement", fault);
     const require = access === "optional" ? { ...constraints, allowAnonymous: true } : constraints;
-    const decision = await client.verify(tokenOf(incoming), require, factsOf(incoming, devHeaderPrefix.toLowerCase()));
+    const facts = factsOf(incoming, devHeaderPrefix.toLowerCase());
+    const identityOptional = access === "optional" && constraints.policy !== undefined;
+    const decision = await client.verify(tokenOf(incoming), require, { ...facts, identityOptional });
     // A named policy can be public or admit anonymous callers, but this handler was promised a principal.
     if (decision.allow && !decision.principal && access === "protect")
       return deny("token_missing", "the policy lets in a caller without an identity, and the handler needs one");

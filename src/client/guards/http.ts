@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
+import { valuesOf } from "../../request/raw-headers.js";
 import type { Client } from "../client.js";
 import type { Allowed } from "../decision.js";
 import { checkOptions } from "../options.js";
@@ -46,14 +47,25 @@ export interface HttpGuard<
 
 export interface HttpRequestLike {
   readonly headers: IncomingHttpHeaders;
+  /** Names and values in turn. Fastify has them under `raw`. */
+  readonly rawHeaders?: readonly string[];
+  readonly raw?: { readonly rawHeaders?: readonly string[] };
   readonly method?: string | undefined;
   readonly url?: string | undefined;
   readonly body?: unknown;
 }
 
-export function incomingOf({ headers, method, url, body }: HttpRequestLike, target = url): Incoming {
-  const header = (name: string): string | undefined => headers[name]?.toString();
-  return { header, method, target, host: header(":authority") ?? header("host"), body };
+export function incomingOf(request: HttpRequestLike, target = request.url): Incoming {
+  const { headers, method, body } = request;
+  const header = (name: string): string | undefined =>
+    name === "authorization" ? authorizationOf(request) : headers[name]?.toString();
+  return { header, headers, method, target, host: header(":authority") ?? header("host"), body };
+}
+
+/** Node keeps only the first of two. One that the application has put there itself, as from a cookie, stands alone. */
+function authorizationOf({ headers: { authorization }, raw, rawHeaders = raw?.rawHeaders }: HttpRequestLike) {
+  const sent = rawHeaders ? valuesOf(rawHeaders, "authorization") : [];
+  return sent.length > 1 && sent[0] === authorization ? sent.join(", ") : authorization;
 }
 
 /** Without a framework's `next`, an error is as uncaught as it would be without the guard. */

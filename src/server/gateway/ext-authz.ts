@@ -34,6 +34,8 @@ export function createExtAuthz(service: Service, gate: Gate): { mount: Mount; la
     const request = {
       headers,
       http: http ?? { method: "", path: "", host: "" },
+      target: http?.path ?? "",
+      disagrees: false,
       require: requirementOf(attributes?.contextExtensions ?? {}),
     };
     return gate(request, requestIdOf(headers) ?? callId);

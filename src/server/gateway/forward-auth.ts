@@ -3,7 +3,7 @@ import type { Decision } from "../../decision/decision.js";
 import type { Service } from "../../service/service.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
 import type { Exchange, Route } from "../exchange.js";
-import { headerOf } from "./credentials.js";
+import { readForwardedRequest } from "./forwarded-request.js";
 import { createReplyEncoder, type Gate } from "./gate.js";
 
 const PATH = "/auth";
@@ -33,14 +33,10 @@ export function createForwardAuthRoute(service: Service, gate: Gate): Route {
     const { path } = exchange;
     if (path !== PATH && !path.startsWith(POLICY_PREFIX)) return false;
     const { headers } = exchange.request;
-    const http = {
-      method: headerOf(headers, "x-forwarded-method"),
-      path: headerOf(headers, "x-forwarded-uri"),
-      host: headerOf(headers, "x-forwarded-host"),
-    };
+    const { http, target, disagrees } = readForwardedRequest(headers, service.state().config.gateway.requestHeaders);
     // `/auth/` names the empty policy, which denies: it is what a gateway's unset variable gives.
     const require = path === PATH ? undefined : { policy: path.slice(POLICY_PREFIX.length) };
-    const outcome = gate({ headers, http, require }, exchange.requestId);
+    const outcome = gate({ headers, http, target, disagrees, require }, exchange.requestId);
     if (outcome instanceof Promise) return outcome.then((decision) => answer(exchange, decision));
     // Replies that go out back to back wake the gateway once, not once each.
     return endOfTurn().then(() => answer(exchange, outcome));

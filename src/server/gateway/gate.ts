@@ -4,15 +4,22 @@ import type { Config } from "../../config/schema.js";
 import type { DecisionRequest } from "../../decision/decide.js";
 import { type Decision, denial, encodedOnce } from "../../decision/decision.js";
 import type { HttpFacts } from "../../decision/requirement.js";
+import { devIdentitiesOf } from "../../request/dev-identities.js";
+import { overridesMethod } from "../../request/method-override.js";
 import type { Service } from "../../service/service.js";
 import type { Outcome } from "../../service/verifier.js";
-import { devIdentitiesOf, type HeaderValues, tokenOf } from "./credentials.js";
+import { type HeaderValues, headerOf, tokenOf } from "./credentials.js";
 import { identityHeaders } from "./identity-headers.js";
+import { hasMisleadingHeader, isMisleadingTarget } from "./misleading.js";
 
 /** An end user's request, as a gateway tells of it. */
 export interface GatewayRequest {
   readonly headers: HeaderValues;
   readonly http: HttpFacts;
+  /** The path and query, also where `http` is not told of them. */
+  readonly target: string;
+  /** The gateway's headers tell of two different requests. */
+  readonly disagrees: boolean;
   readonly require: DecisionRequest["require"];
 }
 
@@ -28,19 +35,12 @@ export interface Reply {
   readonly body: string;
 }
 
-const SLASH = String.raw`(?:[/\\]|%2f|%5c)`;
-/**
- * A dot segment, or two slashes at the start. Gateways choose the policy by the cleaned path but pass on the raw one,
- * so `/admin/../public/` would reach the backend's admin routes under the public policy. No browser sends the first,
- * and URL parsers take what follows the second for a host.
- */
-const MISLEADING_PATH = new RegExp(`^(?:${SLASH}{2}|[^?]*?${SLASH}(?:\\.|%2e){1,2}(?:$|[?#;]|${SLASH}))`, "i");
 const REFUSED = denial("policy_denied", "the backend could take the request for another");
 
 export function createGate({ verify, state, host }: Service): Gate {
   const refusals = new Counter({
     name: "keyward_gateway_refusals_total",
-    help: "Requests from gateways that were refused before any decision, for a misleading path or header",
+    help: "Requests from gateways that were refused before any decision, for a misleading path or headers",
     labelNames: ["cause"],
     registers: [host.registry],
   });
@@ -50,21 +50,24 @@ export function createGate({ verify, state, host }: Service): Gate {
     identityNames: Object.keys(identityHeaders(REFUSED, gateway)),
   }));
 
-  function refuse(cause: "path" | "header"): Decision {
+  function refuse(cause: "path" | "header" | "disagreement"): Decision {
     refusals.inc({ cause });
     return REFUSED;
   }
 
-  return ({ headers, http, require }, requestId) => {
+  return ({ headers, http, target, disagrees, require }, requestId) => {
     const { gateway, devPrefix, identityNames } = settings();
-    if (MISLEADING_PATH.test(http.path)) return refuse("path");
-    // No gateway overwrites `X_Auth_Subject`, and CGI, WSGI and PHP cannot tell it from `X-Auth-Subject`.
-    for (const name in headers) {
-      if (name.includes("_") && identityNames.includes(name.replaceAll("_", "-"))) return refuse("header");
-    }
+    if (disagrees) return refuse("disagreement");
+    if (isMisleadingTarget(target)) return refuse("path");
+    if (hasMisleadingHeader(headers, identityNames)) return refuse("header");
     const token = tokenOf(headers, gateway);
-    const devIdentity = token === "" ? devIdentitiesOf(headers, http.path, devPrefix) : undefined;
-    return verify({ token, require, devIdentity, http }, requestId);
+    // A gateway never shows the body.
+    const devIdentity =
+      token === ""
+        ? devIdentitiesOf({ header: (name) => headerOf(headers, name), target: http.path }, devPrefix)
+        : undefined;
+    const shown = overridesMethod(http.method, target, headers) ? { ...http, method: "" } : http;
+    return verify({ token, require, devIdentity, http: shown }, requestId);
   };
 }
 

@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders } from "node:http";
 import { parseTimeout as parseConnectTimeout } from "@connectrpc/connect/protocol-connect";
 import { parseTimeout as parseGrpcTimeout } from "@connectrpc/connect/protocol-grpc";
 import { MAX_TIMER_MS } from "../../util/clock.js";
-import { hostOf, isValidHost, requestIdOf } from "../exchange.js";
+import { hasValidHost, requestIdOf } from "../exchange.js";
 import type { Quotas } from "../limits.js";
 import { CONNECT_TIMEOUT, GRPC_TIMEOUT, type ReadAhead } from "../rpc/adapter.js";
 import type { LaneCall } from "./call.js";
@@ -57,8 +57,7 @@ function take(lane: Lane, call: LaneCall, terms: Terms, context: LaneContext): b
 function termsOf(call: LaneCall): Terms | undefined {
   const { headers } = call;
   const form = FORMS.get(headers["content-type"]);
-  if (!form || call.method !== "POST" || !isValidHost(hostOf(call)) || (form === "grpc" && !call.stream))
-    return undefined;
+  if (!form || call.method !== "POST" || !hasValidHost(call) || (form === "grpc" && !call.stream)) return undefined;
   const encoding = headers[form === "grpc" ? "grpc-encoding" : "content-encoding"];
   if (encoding !== undefined && encoding !== "identity") return undefined;
   const timeoutMs = timeoutOf(headers, form);

@@ -1,10 +1,12 @@
 import { constants } from "node:http2";
-import { createContextValues } from "@connectrpc/connect";
+import { base64Decode } from "@bufbuild/protobuf/wire";
+import { Code, ConnectError, createContextValues } from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
+import { errorToJson } from "@connectrpc/connect/protocol-connect";
 import { parseTimeout } from "@connectrpc/connect/protocol-grpc";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { MAX_TIMER_MS } from "../../util/clock.js";
-import type { Exchange, HttpRequest } from "../exchange.js";
+import { type Exchange, type HttpRequest, hostOf, isUrlHost, send } from "../exchange.js";
 import { ARRIVAL_TIMEOUT_MS, type Quota } from "../limits.js";
 import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
 import { EXCHANGE } from "./call.js";
@@ -27,12 +29,18 @@ export async function serveRpc(
   readAhead?: ReadAhead,
 ): Promise<void> {
   const { request, response, requestId } = exchange;
+  // Connect makes a URL of the request, and no handler reads its host.
+  if (!isUrlHost(hostOf(request))) request.headers["stream" in request ? ":authority" : "host"] = "localhost";
   const universal = universalRequestFromNodeRequest(
     request,
     response,
     undefined,
     createContextValues().set(EXCHANGE, exchange),
   );
+  if (request.method === "GET" && handler.allowedMethods.includes("GET") && hasBadBase64(universal.url)) {
+    const error = errorToJson(new ConnectError("message: is not base64", Code.InvalidArgument), undefined);
+    return void send(exchange, 400, { "content-type": "application/json" }, JSON.stringify(error));
+  }
   dropEndlessTimeouts(universal.header);
   const streamsIn = handler.method.methodKind === "bidi_streaming";
   // Node watches the arrival of HTTP/1.1 requests itself.
@@ -69,6 +77,17 @@ export async function serveRpc(
   } finally {
     clearTimeout(slow);
     bufferedBytes.give(taken);
+  }
+}
+
+/** Connect takes the decoder's error for a fault of the server's. */
+function hasBadBase64(url: string): boolean {
+  const query = new URL(url).searchParams;
+  try {
+    if (query.get("base64") === "1") base64Decode(query.get("message") ?? "");
+    return false;
+  } catch {
+    return true;
   }
 }
 

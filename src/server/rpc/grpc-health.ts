@@ -28,6 +28,10 @@ export function createGrpcHealth(
         throw new ConnectError("service: is not served here", Code.NotFound);
       return { status };
     },
+    list() {
+      const status = statusOf("");
+      return { statuses: Object.fromEntries(["", ...names].map((name) => [name, { status }])) };
+    },
     async *watch(request, context) {
       const { signal } = beginStream(context, subscribers, { idles: false });
       for (let last: ServingStatus | undefined; ; ) {

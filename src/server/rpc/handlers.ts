@@ -2,6 +2,7 @@ import type { DescMethod, DescService } from "@bufbuild/protobuf";
 import { createConnectRouter, type Interceptor, type MethodImpl, type ServiceImpl } from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
+import { Authorization } from "../../../gen/envoy/service/auth/v3/external_auth_pb.js";
 import { AuthService } from "../../../gen/keyward/v1/auth_pb.js";
 import type { Logger } from "../../telemetry/log.js";
 import { MAX_BATCH_BYTES, MAX_MESSAGE_BYTES } from "../limits.js";
@@ -22,7 +23,9 @@ export const mount = <Service extends DescService>(
 export const pathOf = (method: DescMethod): string => `/${method.parent.typeName}/${method.name}`;
 
 export const maxBytesOf = (method: DescMethod): number =>
-  method === AuthService.method.verifyBatch ? MAX_BATCH_BYTES : MAX_MESSAGE_BYTES;
+  method === AuthService.method.verifyBatch || method === Authorization.method.check
+    ? MAX_BATCH_BYTES
+    : MAX_MESSAGE_BYTES;
 
 /** Connect's handlers, by path. */
 export function createHandlers(mounts: readonly Mount[], log: Logger): Map<string, UniversalHandler> {

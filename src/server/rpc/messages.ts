@@ -28,8 +28,8 @@ export type DecisionFields = Omit<
   "$typeName"
 >;
 
-export function toVerifyItem({ token, require, devIdentity, http, id }: VerifyFields): VerifyItem {
-  return { token, require: require && toRequirement(require), devIdentity, http, id };
+export function toVerifyItem({ token, require, devIdentity, http, id, identityOptional }: VerifyFields): VerifyItem {
+  return { token, require: require && toRequirement(require), devIdentity, http, id, identityOptional };
 }
 
 /** A field from a newer API is a constraint that we would not enforce. */

@@ -1,7 +1,7 @@
 import { setMaxListeners } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import { ARRIVAL_TIMEOUT_MS, IDLE_TIMEOUT_MS, KEEP_ALIVE_MS, MAX_HEADER_BYTES } from "../limits.js";
+import { ARRIVAL_TIMEOUT_MS, IDLE_TIMEOUT_MS, KEEP_ALIVE_MS, MAX_HEADER_BYTES, MAX_HEADER_COUNT } from "../limits.js";
 import type { Protocol } from "./protocol.js";
 
 export type RequestHandler = (request: IncomingMessage, response: ServerResponse, closing: AbortSignal) => void;
@@ -46,9 +46,12 @@ export function createHttp1(onRequest: RequestHandler, maxAgeMs: () => number): 
       if (closing.signal.aborted || (deadlineMs !== undefined && performance.now() > deadlineMs))
         response.shouldKeepAlive = false;
       if (!response.socket) closeWithConnection(response, request.socket);
-      onRequest(request, response, closing.signal);
+      if (request.rawHeaders.length > 2 * MAX_HEADER_COUNT) response.writeHead(431, { connection: "close" }).end();
+      else onRequest(request, response, closing.signal);
     },
   );
+  // Under any limit of its own, Node drops the rest in silence. Their size bounds them, and they are counted above.
+  server.maxHeadersCount = 0;
   server.timeout = IDLE_TIMEOUT_MS;
   // This server is handed its sockets and never listens, but only this event starts Node's watch on slow requests.
   server.emit("listening");

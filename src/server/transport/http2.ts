@@ -1,5 +1,6 @@
 import { setMaxListeners } from "node:events";
 import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
+import { valuesOf } from "../../request/raw-headers.js";
 import { systemClock } from "../../util/clock.js";
 import {
   ARRIVAL_TIMEOUT_MS,
@@ -8,6 +9,7 @@ import {
   IDLE_TIMEOUT_MS,
   MAX_CALLS_PER_CONNECTION,
   MAX_HEADER_BYTES,
+  MAX_HEADER_COUNT,
   MAX_SESSION_MEGABYTES,
   STREAM_WINDOW_BYTES,
 } from "../limits.js";
@@ -20,10 +22,15 @@ const GOAWAY_PING_MS = 1000;
 /** From our last byte until a peer that has not closed its side is cut. Node would wait for it for ever. */
 const LINGER_MS = 5000;
 
+const PSEUDO_HEADERS = 4;
+/** Node keeps only the first of each, and a backend might read another. */
+const CREDENTIAL_HEADERS = ["authorization", "proxy-authorization"];
+
 const ignore = (): void => {};
 
 export function createHttp2(onStream: StreamHandler, maxAgeMs: () => number): Protocol {
   const server = createServer({
+    maxHeaderListPairs: MAX_HEADER_COUNT + PSEUDO_HEADERS,
     maxSessionMemory: MAX_SESSION_MEGABYTES,
     settings: {
       maxConcurrentStreams: MAX_CALLS_PER_CONNECTION,
@@ -55,9 +62,8 @@ export function createHttp2(onStream: StreamHandler, maxAgeMs: () => number): Pr
     session.setTimeout(IDLE_TIMEOUT_MS, retire);
     session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
     session.on("stream", (stream, headers, _flags, raw: string[] = []) => {
-      // Node keeps only the first Authorization header, and a backend might read another.
-      if (headers.authorization !== undefined) {
-        headers.authorization = raw.filter((_, at) => at % 2 === 1 && raw[at - 1] === "authorization").join(", ");
+      for (const name of CREDENTIAL_HEADERS) {
+        if (headers[name] !== undefined) headers[name] = valuesOf(raw, name).join(", ");
       }
       // A reset is the client's business; whoever serves the stream sees it close.
       stream.on("error", ignore);
