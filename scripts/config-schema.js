@@ -13,7 +13,8 @@ const VARIABLE = { $ref: "#/definitions/variable" };
 function forEditors(node) {
   if (Array.isArray(node)) return node.map(forEditors);
   if (typeof node !== "object" || node === null) return node;
-  const { scalar, oneOrMore, shorthands, ...rest } = node;
+  const { scalar, oneOrMore, shorthands, forms, ...rest } = node;
+  if (forms) return { anyOf: forms.map(({ $schema: _, ...form }) => forEditors(form)) };
   if (scalar) {
     const { description, ...form } = scalar;
     const anyString = [form.type].flat().includes("string") && !form.pattern;

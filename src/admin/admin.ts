@@ -31,7 +31,7 @@ export function createAdmin({ state, stored, host, verify }: Service): Admin | u
   const revocations = createRevocationAdmin(context);
   const audit = createAdminAudit(host.logs, clock);
   // A failure needs no report of its own: the mirror makes one, and the next round tries again.
-  const prune = coalesce(() => revocations.prune().catch(() => {}));
+  const prune = coalesce(async () => void (await Promise.allSettled([revocations.prune(), revocations.pin()])));
   const stopPruning = every(clock, PRUNE_PERIOD_MS, prune);
 
   return {

@@ -3,6 +3,7 @@ import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import { ServiceError } from "../service/errors.js";
 import { isApiKeyKid, revokedAtMsOf } from "../store/api-key-cache.js";
 import type { ApiKeyRecord } from "../store/store.js";
+import { MAX_JSON_DEPTH, parseExactObject } from "../token/exact-json.js";
 import { type JsonObject, parseObject } from "../util/json.js";
 import type { AdminContext } from "./context.js";
 import { checkPage, checkText, checkTimeAfter, invalid, type PageRequest } from "./input.js";
@@ -84,6 +85,9 @@ function readClaims(json: string): JsonObject {
     throw invalid("claims_json", `must have at most ${MAX_API_KEY_BYTES} characters`);
   const claims = json.trim() === "" ? {} : parseObject(json);
   if (!claims) throw invalid("claims_json", "must be a JSON object");
+  // Such a key would be issued, and then never verify.
+  if (!parseExactObject(json.trim() || "{}"))
+    throw invalid("claims_json", `must be nested at most ${MAX_JSON_DEPTH} levels deep`);
   // The stored scopes are what an admin audits, so the token must not have others.
   if ("scope" in claims || "scp" in claims)
     throw invalid("claims_json", "must not set scope or scp; use the scopes field");

@@ -1,9 +1,11 @@
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import { ServiceError } from "../service/errors.js";
+import { createPin, readPin } from "../store/key-pins.js";
 import { type Revocation, type RevocationKind, revocationId } from "../store/store.js";
 import { bareToken, parseToken } from "../token/parse.js";
 import type { AdminContext } from "./context.js";
 import { checkPage, checkText, checkTimeAfter, invalid, type PageRequest } from "./input.js";
+import { findKeyTargets, thumbprintsNamed } from "./key-targets.js";
 
 /** Of each kind. Every worker holds them all in memory. */
 export const MAX_REVOCATIONS = 500_000;
@@ -40,8 +42,16 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
     return Math.max(clock.now(), ...covered.map(({ createdAtMs }) => createdAtMs));
   }
 
+  async function keyTargetsOf({ id, issuer, target }: Revocation) {
+    // Just after a start, the keys may still be loading, and another replica may have made this revocation.
+    await Promise.all([state().issuers.get(issuer)?.feed.awaitKeys(), mirror.sync()]);
+    const known = mirror.revocations();
+    const pinned = known.find("key", issuer, target) !== undefined && known.pinsOf(id).length > 0;
+    return findKeyTargets(state(), issuer, target, pinned);
+  }
+
   return {
-    async revoke(request: NewRevocation): Promise<Revocation> {
+    async revoke(request: NewRevocation): Promise<Revocation & { readonly warnings: readonly string[] }> {
       const { kind, issuer } = request;
       const skewMs = skewMsOf(issuer);
       if (skewMs === undefined) throw invalid("issuer", issuer === "" ? "is required" : "no issuer has this name");
@@ -53,6 +63,7 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
       const field = TARGET_FIELDS[kind];
       // It would revoke nothing, and leave a live token in the store.
       if (parseToken(bareToken(request.target))) throw invalid(field, `is a whole token; give only its ${field}`);
+      if (readPin(request)) throw invalid(field, "is not a kid; give only the key's thumbprint");
       const target = checkText(field, request.target, { max: MAX_TARGET_LENGTH });
       const expiresAtMs =
         kind === "token" ? checkTimeAfter("expires_at", request.expiresAtMs, clock.now() - skewMs) : undefined;
@@ -71,9 +82,11 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
         revokedAtMs: await timeOf(request),
         expiresAtMs,
       };
-      const [written = entry] = await store.putRevocations([entry]);
+      const { thumbprints = [], warnings = [] } = kind === "key" ? await keyTargetsOf(entry) : {};
+      const pins = thumbprints.map((thumbprint) => createPin(entry, thumbprint));
+      const [revocation = entry] = await store.putRevocations([entry, ...pins]);
       await settle();
-      return written;
+      return { ...revocation, warnings };
     },
 
     async list(
@@ -82,7 +95,7 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
       const { size, after } = checkPage(request, isId);
       const scanned = await store.listRevocations({ after, limit: SCAN_LIMIT });
       const matching = scanned.filter(
-        (entry) => !hasLapsed(entry) && (request.issuer === "" || entry.issuer === request.issuer),
+        (entry) => !hasLapsed(entry) && !readPin(entry) && (request.issuer === "" || entry.issuer === request.issuer),
       );
       const last = matching.length > size ? matching[size - 1] : scanned[SCAN_LIMIT - 1];
       return { revocations: matching.slice(0, size), nextPageToken: last?.id ?? "" };
@@ -90,9 +103,23 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
 
     async delete(id: string): Promise<void> {
       if (!isId(id)) throw invalid("id", id === "" ? "is required" : "is not the id of a revocation");
-      const deleted = await store.deleteRevocations([id]);
+      await mirror.sync();
+      const pins = mirror.revocations().pinsOf(id);
+      const deleted = await store.deleteRevocations([id, ...pins.map((pin) => pin.id)]);
       await settle();
       if (deleted === 0) throw new ServiceError("not_found", "id: no revocation has it");
+    },
+
+    /** Pins the keys that have come to be listed under a revoked kid, so that they stay revoked when the kid is gone. */
+    async pin(): Promise<void> {
+      const known = mirror.revocations();
+      for (const [issuer, { feed }] of state().issuers) {
+        const missing = known.keysOf(issuer).flatMap((entry) => {
+          const pins = thumbprintsNamed(feed.snapshot(), entry.target).map((name) => createPin(entry, name));
+          return pins.filter(({ id }) => !known.pinsOf(entry.id).some((pin) => pin.id === id));
+        });
+        if (missing.length > 0) await store.putRevocations(missing);
+      }
     },
 
     /** Deletes the token entries that have lapsed. */

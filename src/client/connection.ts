@@ -1,6 +1,7 @@
 import { type ClientHttp2Session, connect } from "node:http2";
 import { createSecureContext, type ConnectionOptions as NodeTlsOptions } from "node:tls";
 import { systemClock } from "../util/clock.js";
+import { trustOnly } from "../util/tls.js";
 import { type CallEnd, type CallListener, type GrpcCall, startCall } from "./grpc-call.js";
 import { checkOptions } from "./options.js";
 
@@ -54,11 +55,14 @@ function originOf({ url, tls }: ConnectionOptions): string {
 export function createConnection(options: ConnectionOptions): Connection {
   const origin = originOf(options);
   checkOptions("tls", options.tls ?? {}, TLS_OPTIONS);
-  const { servername, ...credentials } = options.tls ?? {};
+  const { servername, ca, ...credentials } = options.tls ?? {};
   if (servername !== undefined && typeof servername !== "string")
     throw new TypeError("tls.servername must be a string");
   // Made now, so that a damaged certificate or key throws here and not on each attempt.
-  const tls = options.tls && { secureContext: createSecureContext(credentials), ...(servername && { servername }) };
+  const tls = options.tls && {
+    secureContext: createSecureContext({ ...credentials, ...trustOnly(ca) }),
+    ...(servername && { servername }),
+  };
   const sessions = new Set<ClientHttp2Session>();
   const awaited = new WeakSet<ClientHttp2Session>();
   let current: ClientHttp2Session | undefined;

@@ -5,9 +5,10 @@ import type { RefreshSettings } from "../keys/key-feed.js";
 import type { SourceConfig } from "../keys/sources/create-source.js";
 import { refuseUrl } from "../keys/sources/url-policy.js";
 import { ALGORITHM_NAMES, findAlgorithm } from "../token/algorithms.js";
-import { DEFAULT_CLAIM_MAPPING } from "../token/claims.js";
 import { normalizeTyp } from "../token/parse.js";
 import { isObject, type JsonObject } from "../util/json.js";
+import { claimsSchema, resolveClaims } from "./claims-schema.js";
+import { checkKeyHeaders, keyHeadersSchema } from "./key-headers-schema.js";
 import { kmsSchema } from "./kms-schema.js";
 import { isOn, type Report, sectionOf, stringsOf } from "./raw.js";
 import { choice, duration, flag, integer, mapOf, name, oneOrMore, section, text } from "./scalars.js";
@@ -21,10 +22,8 @@ export interface IssuerConfig {
 }
 
 const SOURCES = ["discovery", "url", "file", "kms", "none"] as const;
-const HTTP_OPTIONS = ["allow_http", "ca_file", "client_cert", "client_key", "bearer_token_file"] as const;
+const HTTP_OPTIONS = ["allow_http", "ca_file", "client_cert", "client_key", "bearer_token_file", "headers"] as const;
 
-/** A string is one literal claim name; a list is a path. */
-const claimPath = oneOrMore(text).optional();
 const positive = duration({ min: "1ms" });
 
 export const issuerSchema = section({
@@ -44,6 +43,7 @@ export const issuerSchema = section({
     client_cert: text.optional(),
     client_key: text.optional(),
     bearer_token_file: text.optional(),
+    headers: keyHeadersSchema.optional(),
   }).prefault({}),
   algorithms: oneOrMore(choice(ALGORITHM_NAMES)).default(ALGORITHM_NAMES),
   clock_skew: duration({ max: "1d" }).prefault("60s"),
@@ -51,13 +51,7 @@ export const issuerSchema = section({
   allow_missing_kid: flag.default(false),
   tenants: oneOrMore(text).optional(),
   required_claims: mapOf(oneOrMore(text)).default({}),
-  claims: section({
-    audience: claimPath,
-    scopes: claimPath,
-    roles: claimPath,
-    permissions: claimPath,
-    tenant: claimPath,
-  }).prefault({}),
+  claims: claimsSchema.prefault({}),
   refresh: section({
     interval: positive.prefault("15m"),
     timeout: duration({ min: "1ms", max: "5m" }).prefault("3s"),
@@ -74,7 +68,6 @@ type Parsed = z.output<typeof issuerSchema>;
 
 export function resolveIssuer(parsed: Parsed, baseDir: string): IssuerConfig {
   const { refresh, tenants, keys } = parsed;
-  const paths = Object.entries(parsed.claims).flatMap(([fact, path]) => (path ? [[fact, [path]]] : []));
   const pinnedKms = keys.kms !== undefined && keys.kms.version !== "enabled";
   return {
     publishOnly: parsed.publish_only,
@@ -89,8 +82,7 @@ export function resolveIssuer(parsed: Parsed, baseDir: string): IssuerConfig {
       allowMissingKid: parsed.allow_missing_kid,
       tenants: tenants?.join().toLowerCase() === "any" ? "any" : tenants?.map(respellTenant),
       requiredClaims: Object.entries(parsed.required_claims).map(([claim, anyOf]) => ({ name: claim, anyOf })),
-      // Any tenant's admin can add a `tenant_id` claim; only `tid` is bound to `iss`.
-      claims: { ...DEFAULT_CLAIM_MAPPING, ...(tenants && { tenant: [["tid"]] }), ...Object.fromEntries(paths) },
+      claims: resolveClaims(parsed.claims, tenants !== undefined),
     },
     refresh: {
       intervalMs: keys.kms?.cacheTtlMs ?? refresh.interval,
@@ -122,6 +114,7 @@ function resolveSource({ keys, issuer = [] }: Parsed, baseDir: string): SourceCo
     clientCertFile: path(keys.client_cert),
     clientKeyFile: path(keys.client_key),
     bearerTokenFile: path(keys.bearer_token_file),
+    headers: keys.headers,
   };
   if (keys.url) return { kind: "url", url: keys.url, ...http };
   return { kind: "discovery", url: keys.discovery ?? discoveryUrlUnder(issuer), issuers: issuer, ...http };
@@ -184,7 +177,8 @@ function checkKeys(issuer: JsonObject, report: Report, devMode: boolean): void {
       "is required: client_cert and client_key go together",
     );
   }
-  at.file("file", keys);
+  checkKeyHeaders(keys, at.under("headers"));
+  at.binaryFile("file", keys);
   at.file("bearer_token_file", keys);
   at.certificates({ ca: "ca_file", cert: "client_cert", key: "client_key" }, keys);
 }

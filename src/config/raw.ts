@@ -4,7 +4,7 @@ import { createSecureContext } from "node:tls";
 import { errorCode } from "../util/errors.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import type { ConfigPath, Fault } from "./faults.js";
-import { readBoolean, readTextFile } from "./scalars.js";
+import { readBinaryFile, readBoolean, readTextFile } from "./scalars.js";
 
 // Rules that span several keys look at the config as it was written, not as it was parsed, so that they are reported
 // together with the faults of single values. They pass over whatever has the wrong type.
@@ -20,6 +20,8 @@ export interface Report {
   under(...path: ConfigPath): Report;
   /** The text of the file that `section[key]` names; a fault if it cannot be read. */
   file(key: string, section: JsonObject): string | undefined;
+  /** The same, for a file that need not be text. */
+  binaryFile(key: string, section: JsonObject): Buffer | undefined;
   /** Checks the PEM files under these keys of `section`, and that certificate and key belong together. */
   certificates(keys: { ca: string; cert: string; key: string }, section: JsonObject): void;
 }
@@ -27,15 +29,17 @@ export interface Report {
 export function createReport(faults: Fault[], baseDir: string, prefix: ConfigPath = []): Report {
   const fault = (path: ConfigPath, message: string): void => void faults.push({ path: [...prefix, ...path], message });
 
-  function file(key: string, section: JsonObject): string | undefined {
+  function read<T>(key: string, section: JsonObject, readFile: (path: string) => T): T | undefined {
     const path = section[key];
     try {
-      return typeof path === "string" ? readTextFile(resolve(baseDir, path.trim())) : undefined;
+      return typeof path === "string" ? readFile(resolve(baseDir, path.trim())) : undefined;
     } catch (error) {
       fault([key], (error as Error).message);
       return undefined;
     }
   }
+
+  const file = (key: string, section: JsonObject): string | undefined => read(key, section, readTextFile);
 
   function certificate(key: string, section: JsonObject): string | undefined {
     const pem = file(key, section);
@@ -51,6 +55,7 @@ export function createReport(faults: Fault[], baseDir: string, prefix: ConfigPat
   return {
     fault,
     file,
+    binaryFile: (key, section) => read(key, section, readBinaryFile),
     under: (...path) => createReport(faults, baseDir, [...prefix, ...path]),
     certificates(keys, section) {
       certificate(keys.ca, section);

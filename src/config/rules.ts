@@ -22,6 +22,10 @@ export async function checkRules(config: JsonObject, report: Report, production:
   checkStore(config, issuers, report);
   checkGateway(sectionOf(config.gateway), report.under("gateway"));
   if (isObject(config.redis)) checkRedis(config.redis, report.under("redis"));
+  for (const [index, { claims }] of issuers.entries()) {
+    for (const [field, source] of Object.entries(sectionOf(claims)))
+      await checkCel(source, "compileClaimExpression", report.under("issuers", index, "claims", field));
+  }
   await checkPolicies(config, issuers, report.under("policies"));
 }
 
@@ -70,16 +74,22 @@ async function checkPolicies(config: JsonObject, issuers: readonly JsonObject[],
   const verifying = issuers.filter((issuer) => !isOn(issuer.publish_only)).map((issuer) => issuer.name);
   if (config.api_keys !== undefined) verifying.push(API_KEYS_ISSUER);
   for (const [name, policy] of Object.entries(sectionOf(config.policies))) {
-    const { issuer, cel } = sectionOf(policy);
+    const { issuer } = sectionOf(policy);
     if (!NAME_FORM.test(name)) report.fault([name], "is not a name of 1 to 64 letters, digits, '-', '_' or '.'");
     if (typeof issuer === "string" && !verifying.includes(issuer))
       report.fault([name, "issuer"], "names no issuer that verifies tokens");
-    if (typeof cel !== "string") continue;
-    const { compileCel } = await import("../decision/cel.js");
-    try {
-      compileCel(cel);
-    } catch (error) {
-      report.fault([name, "cel"], `is not a valid expression: ${(error as Error).message.split("\n", 1)[0]}`);
-    }
+    await checkCel(policy, "compileCel", report.under(name));
+  }
+}
+
+/** CEL is loaded only for a config that uses it. */
+async function checkCel(section: unknown, compile: "compileCel" | "compileClaimExpression", report: Report) {
+  const { cel } = sectionOf(section);
+  if (typeof cel !== "string") return;
+  const compilers = await import("../decision/cel.js");
+  try {
+    compilers[compile](cel);
+  } catch (error) {
+    report.fault(["cel"], `is not a valid expression: ${(error as Error).message.split("\n", 1)[0]}`);
   }
 }

@@ -145,7 +145,7 @@ const MAX_FILE_BYTES = 4 * 1024 * 1024;
 const CONTENT_FORM = /-----|[\n{]|eyJ[\w-]{8}|[\w+-]{32}=*$/;
 
 /** Throws an error whose message says what is wrong with the file. */
-export function readTextFile(path: string): string {
+export function readBinaryFile(path: string): Buffer {
   let bytes: Buffer | undefined;
   try {
     if (statSync(path).size <= MAX_FILE_BYTES) bytes = readFileSync(path);
@@ -158,6 +158,12 @@ export function readTextFile(path: string): string {
     );
   }
   if (!bytes) throw new Error(`${path} is larger than 4 MiB`);
+  return bytes;
+}
+
+/** The same, for a file that must hold text. */
+export function readTextFile(path: string): string {
+  const bytes = readBinaryFile(path);
   const content = decodeText(bytes);
   if (content !== undefined) return tidyPem(content);
   // An ASN.1 sequence.

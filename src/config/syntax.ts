@@ -6,7 +6,6 @@ type Slips = readonly [sign: RegExp, message: string][];
 const SLIPS_ANYWHERE: Slips = [
   [/^\s*```/, "remove this Markdown code fence"],
   [/^\s*(\/\/|\/\*)/, "a comment begins with #"],
-  [/^ *\t\s*(- |[\w-]+:)/, "indent with spaces, not tabs"],
   [/^[\w\s:-]*[^\S \t]/, "the line has a no-break or other odd space; type it again"],
 ];
 
@@ -16,6 +15,10 @@ const SLIPS_IN_PLACE: Slips = [
   [/\{tenantid\}/i, "inside { } or [ ], write an issuer with {tenantid} in quotes"],
 ];
 
+/** Also after a list's hyphen. Inside JSON's braces a tab is harmless. */
+const TAB_INDENT = /^[ -]*\t\s*[^\s#]/;
+const IS_JSON = /^\s*(?:\/\/.*\s*)*[{[]/;
+
 const slipIn = (line: string, slips: Slips): string | undefined => slips.find(([sign]) => sign.test(line))?.[1];
 
 /** What is wrong with a file that the parser refused: one message for a line, in order. */
@@ -24,6 +27,9 @@ export function syntaxFaults(
   errors: readonly [line: number, error: YAMLError][],
 ): [line: number, message: string][] {
   const lines = source.split("\n");
+  const tabs = IS_JSON.test(source) ? [] : lines.flatMap((line, index) => (TAB_INDENT.test(line) ? [index + 1] : []));
+  // Alone, since the parser blames the lines around a tab for faults that they do not have.
+  if (tabs.length > 0) return tabs.map((line) => [line, "indent with spaces, not tabs"]);
   const faults = new Map<number, string>();
   for (const [line, error] of errors.toReversed())
     faults.set(line, slipIn(lines[line - 1] ?? "", SLIPS_IN_PLACE) ?? syntaxMessage(error));

@@ -1,12 +1,15 @@
+import { keyHintsOf } from "../keys/key-names.js";
 import { MAX_KID_LENGTH } from "../keys/public-key.js";
 import { type Algorithm, findAlgorithm } from "../token/algorithms.js";
 import { asIdentifier } from "../token/claims.js";
 import { MAX_TOKEN_BYTES, normalizeTyp, parseToken, type UnverifiedToken } from "../token/parse.js";
+import { marksRefresh, otherPurposeOf, purposeOfTyp } from "../token/purpose.js";
 import { hs256Holds, signatureHolds } from "../token/signature.js";
+import type { JsonObject } from "../util/json.js";
 import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { findKey, type KeyQuery } from "./find-key.js";
-import { API_KEYS_ISSUER, keyMaySign } from "./issuers.js";
+import { API_KEYS_ISSUER, type IssuerRules, keyMaySign } from "./issuers.js";
 import type { TokenCache } from "./token-cache.js";
 import { readFacts, type TokenFacts } from "./token-facts.js";
 import type { Inquiry } from "./trust.js";
@@ -52,7 +55,7 @@ function examine(text: string, inquiry: Inquiry): TokenFacts | Decision {
   return DENY.signature;
 }
 
-/** `jku`, `x5u`, `jwk` and `x5c` are never read: a token does not get to bring its own key. */
+/** A token does not get to bring its own key: `jku` and `x5u` are never read, and `jwk` and `x5c` only name one of ours. */
 function readHeader({ header, claims }: UnverifiedToken, inquiry: Inquiry): KeyQuery | Decision {
   const { trust, onStep } = inquiry;
   onStep?.("alg");
@@ -70,6 +73,7 @@ function readHeader({ header, claims }: UnverifiedToken, inquiry: Inquiry): KeyQ
   if (devHs256 ? apiKey : !rules.algorithms.includes(algorithm.canonical)) return DENY.algorithmNotAllowed;
   onStep?.("typ");
   if (rules.typ !== undefined && normalizeTyp(asIdentifier(header.typ)) !== rules.typ) return DENY.typ;
+  if (!servesPurpose(rules, header, claims)) return DENY.notForAccess;
 
   onStep?.("kid");
   const kid = asIdentifier(header.kid);
@@ -77,7 +81,18 @@ function readHeader({ header, claims }: UnverifiedToken, inquiry: Inquiry): KeyQ
   if (kid.length > MAX_KID_LENGTH || (kid === "" && !(absent && (rules.allowMissingKid || devHs256))))
     return DENY.noKid;
   if (apiKey && claims.iss !== `${rules.issuers[0]}/${kid}`) return DENY.unknownIssuer;
-  return { rules, algorithm, kid, x5t: asIdentifier(header.x5t) };
+  return { rules, algorithm, kid, x5t: asIdentifier(header.x5t), hints: keyHintsOf(header) };
+}
+
+/** A token that is not for access passes only where the issuer is set up to take that kind and no other. */
+export function servesPurpose(rules: IssuerRules, header: JsonObject, claims: JsonObject): boolean {
+  // An API key is always for access, whatever claims its admin gave it.
+  const purpose = rules.name === API_KEYS_ISSUER ? undefined : otherPurposeOf(header, claims);
+  if (purpose === undefined || purpose === purposeOfTyp(rules.typ)) return true;
+  return (
+    purpose === "refresh" &&
+    rules.requiredClaims.some(({ name, anyOf }) => anyOf.every((value) => marksRefresh(name, value)))
+  );
 }
 
 function examineHs256(token: UnverifiedToken, query: KeyQuery, inquiry: Inquiry): TokenFacts | Decision {

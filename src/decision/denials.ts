@@ -7,16 +7,21 @@ export const DENY = {
   notVerified: denial("auth_not_verified", "the requirement takes only a verified token"),
 
   tooLong: denial("token_malformed", "the token is longer than 32 KiB"),
-  notJwt: denial("token_malformed", "the token is not a signed JWT in canonical compact form"),
+  notJwt: denial("token_malformed", "the token is not a signed JWT in canonical compact form, or is nested too deeply"),
   crit: denial("token_malformed", "the header has crit, and no extension is supported"),
   noKid: denial("token_malformed", "the header has no usable kid"),
   ambiguousKey: denial("token_malformed", "the header has no kid, and more than one key fits"),
+  ambiguousKidlessKey: denial("token_malformed", "the issuer's keys have no kids, and more than one fits"),
   badTime: denial("token_malformed", "exp, nbf or iat is not a number"),
 
   unknownAlgorithm: denial("algorithm_mismatch", "alg is not a supported public-key algorithm"),
   algorithmNotAllowed: denial("algorithm_mismatch", "alg is not among the issuer's algorithms"),
   keyDoesNotFit: denial("algorithm_mismatch", "the key does not fit alg"),
   typ: denial("token_type_mismatch", "typ is not the one that the issuer requires"),
+  notForAccess: denial(
+    "token_type_mismatch",
+    "the token is an event, a refresh token or another that grants no access",
+  ),
 
   unknownIssuer: denial("token_issuer_mismatch", "iss is not a configured issuer, or its tenant is not allowed"),
   keyOfOtherIssuer: denial("token_issuer_mismatch", "the key may not sign for this iss"),
@@ -35,7 +40,7 @@ export const DENY = {
   keyExpired: denial("token_expired", "the token's key was retired, and its overlap has run out"),
   notYetValid: denial("token_not_yet_valid", "nbf or iat is in the future"),
   noExp: denial("missing_claim", "the token has no exp"),
-  noSub: denial("missing_claim", "the token has no sub"),
+  noSub: denial("missing_claim", "the token has no sub, or no claim that is mapped to the subject"),
   requiredClaim: denial("missing_claim", "one of the issuer's required_claims is missing or has another value"),
 
   keyRevoked: denial("key_revoked", "the token's key was revoked"),

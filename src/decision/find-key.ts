@@ -1,11 +1,18 @@
-import { respellThumbprint } from "../keys/jwk-spelling.js";
 import type { PublicKey } from "../keys/public-key.js";
-import { type HeldKey, hasUsableKeys, isCurrent, type KeySnapshot, provesAbsence } from "../keys/snapshot.js";
+import {
+  type HeldKey,
+  hasUsableKeys,
+  isCurrent,
+  type KeySnapshot,
+  keysNamed,
+  provesAbsence,
+} from "../keys/snapshot.js";
 import type { Algorithm } from "../token/algorithms.js";
 import { fits } from "../token/signature.js";
 import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
+import { isKeyRevoked } from "./revoked-keys.js";
 import type { Inquiry } from "./trust.js";
 
 /** What a token's header says about its key. Empty strings stand for members that it lacks. */
@@ -14,6 +21,8 @@ export interface KeyQuery {
   readonly algorithm: Algorithm;
   readonly kid: string;
   readonly x5t: string;
+  /** The other names that it gives the key. */
+  readonly hints: readonly string[];
 }
 
 /** The key is merely missing: the one failure that dev mode may overlook. */
@@ -33,8 +42,12 @@ export function findKey(query: KeyQuery, inquiry: Inquiry): PublicKey | MissingK
   const snapshot = trust.keysOf(issuer);
   const candidates = snapshot.byKid.get(query.kid) ?? withoutKid(query, snapshot);
   const held = candidates && pick(candidates, query);
-  if (held === "ambiguous") return DENY.ambiguousKey;
-  if (held && held.key.kid !== query.kid && trust.revocations.hasKey(issuer, held.key.kid)) return DENY.keyRevoked;
+  if (held === "ambiguous") {
+    // The header may name a key that the snapshot does not have yet.
+    if (query.hints[0] !== undefined) inquiry.want = { kind: "key", issuer, kid: query.hints[0] };
+    return query.kid === "" ? DENY.ambiguousKey : DENY.ambiguousKidlessKey;
+  }
+  if (held && isKeyRevoked(trust.revocations, issuer, held.key, snapshot)) return DENY.keyRevoked;
   if (held && nowMs < held.retiresAtMs && nowMs < snapshot.staleAtMs) return held.key;
 
   const kid = query.kid || query.x5t;
@@ -57,15 +70,15 @@ function findApiKey(kid: string, inquiry: Inquiry): PublicKey | Decision {
   return DENY.apiKeyUnavailable;
 }
 
-/** The candidates when no kid can decide: the token has none, or the source (a PEM file) names none. */
-function withoutKid({ kid, x5t }: KeyQuery, snapshot: KeySnapshot): readonly HeldKey[] | undefined {
+/** The candidates when no kid can decide: the token has none, or the source (a PEM file) does not have this one. */
+function withoutKid({ kid, x5t, hints }: KeyQuery, snapshot: KeySnapshot): readonly HeldKey[] | undefined {
   const { keys } = snapshot;
   if (keys.length === 0 || snapshot.expiredKids.has(kid || x5t)) return undefined;
+  for (const name of kid === "" ? hints : [...hints, kid]) {
+    const named = keysNamed(snapshot, name);
+    if (named) return named;
+  }
   if (kid !== "" && keys.some(({ key }) => key.named)) return undefined;
-  // A provider that publishes certificates often makes the thumbprint the kid.
-  const thumbprint = respellThumbprint(x5t || kid);
-  const matching = keys.filter(({ key }) => (thumbprint !== "" && key.jwk.x5t === thumbprint) || key.kid === x5t);
-  if (matching.length > 0) return matching;
   if (x5t !== "" && keys.some(({ key }) => key.jwk.x5t !== undefined)) return undefined;
   // Counting retired keys would make every token ambiguous for as long as a rotation's overlap lasts.
   return keys.filter(isCurrent);
@@ -75,11 +88,28 @@ function pick(candidates: readonly HeldKey[], { algorithm, kid }: KeyQuery): Hel
   let found: HeldKey | undefined;
   for (const held of candidates) {
     if (!fits(held.key, algorithm)) continue;
-    if (found && held.key.kid !== kid) return "ambiguous";
-    // Under one kid, the key that names the algorithm goes before the one that names none.
-    if (!found || held.key.algorithm !== undefined) found = held;
+    // One key that is listed twice leaves no choice.
+    if (found && held.key.kid !== kid && held.key.thumbprint !== found.key.thumbprint) return "ambiguous";
+    if (!found || goesBefore(held, found)) found = held;
   }
   return found;
+}
+
+/** The listing that lasts longer; of two that last as long, the one that names the algorithm. */
+function goesBefore(held: HeldKey, other: HeldKey): boolean {
+  return held.retiresAtMs === other.retiresAtMs
+    ? held.key.algorithm !== undefined
+    : held.retiresAtMs > other.retiresAtMs;
+}
+
+/** The current keys that a token picks without naming them: each is the only one of its type. */
+export function soleCurrentKeys(keys: readonly HeldKey[]): HeldKey[] {
+  const current = keys.filter(isCurrent);
+  const rivals = (one: PublicKey, other: PublicKey): boolean =>
+    one.family === other.family &&
+    one.thumbprint !== other.thumbprint &&
+    (other.algorithm === undefined || other.algorithm === one.algorithm);
+  return current.filter(({ key }) => !current.some((other) => rivals(key, other.key)));
 }
 
 function missingKey(snapshot: KeySnapshot, { trust, nowMs }: Inquiry): MissingKey {

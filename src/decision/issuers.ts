@@ -1,4 +1,4 @@
-import { type ClaimMapping, DEFAULT_CLAIM_MAPPING } from "../token/claims.js";
+import { type ClaimMapping, DEFAULT_CLAIM_MAPPING } from "../token/claim-mapping.js";
 import type { JsonObject } from "../util/json.js";
 
 /** The issuer's name under which API keys appear. */

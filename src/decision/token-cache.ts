@@ -30,11 +30,17 @@ const slotOf = (id: string): number =>
   (id.charCodeAt(0) << 22) | (id.charCodeAt(1) << 14) | (id.charCodeAt(2) << 6) | (id.charCodeAt(3) >> 2);
 
 function sizeOf({ facts: { grant, principal, audiences, query } }: Entry): number {
-  const names = principal.scopes.length + principal.roles.length + principal.permissions.length + audiences.length;
+  const lists = [principal.scopes, principal.roles, principal.permissions, audiences];
+  const names = lists.reduce((count, list) => count + list.length, 0);
   const payloadBytes = Buffer.byteLength(grant.claimsJson);
   // One character beyond ASCII, escaped or not, can make a whole string take two bytes for each.
   const width = payloadBytes > grant.claimsJson.length || grant.claimsJson.includes("\\u") ? 2 : 1;
-  const text = PAYLOAD_COPIES * width * payloadBytes + 2 * (query.kid.length + query.x5t.length);
+  // A mapping's expression can make more text than the payload has.
+  let mapped = principal.subject.length + principal.tenant.length;
+  for (const list of lists) for (const name of list) mapped += name.length;
+  const hints = query.hints.reduce((length, hint) => length + hint.length, 0);
+  const text =
+    PAYLOAD_COPIES * width * Math.max(payloadBytes, mapped) + 2 * (query.kid.length + query.x5t.length + hints);
   return ENTRY_OVERHEAD_BYTES + text + NAME_OVERHEAD_BYTES * names;
 }
 

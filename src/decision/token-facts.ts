@@ -1,5 +1,6 @@
 import type { PublicKey } from "../keys/public-key.js";
-import { asIdentifier, asNames, asScopes, asTimeMs, readClaim } from "../token/claims.js";
+import { mapList, mapSingle } from "../token/claim-mapping.js";
+import { asExpiryMs, asIdentifier, asTimeMs, readClaim } from "../token/claims.js";
 import type { UnverifiedToken } from "../token/parse.js";
 import type { JsonObject } from "../util/json.js";
 import { allowance, type Decision, type Principal } from "./decision.js";
@@ -18,6 +19,8 @@ export interface TokenFacts {
   readonly notBeforeMs: number | undefined;
   readonly issuedAtMs: number | undefined;
   readonly jti: string;
+  /** The token's own `sub`, where the mapping gives another subject. Else empty. */
+  readonly otherSub: string;
   readonly hasAudience: boolean;
   readonly hasRequiredClaims: boolean;
   readonly principal: Principal;
@@ -31,17 +34,18 @@ export function readFacts(token: UnverifiedToken, query: KeyQuery, proof: Public
   const { rules } = query;
   const verified = "object" in proof;
   const principal: Principal = {
-    subject: asIdentifier(claims.sub),
+    subject: mapSingle(claims, rules.claims, "subject"),
     issuer: rules.name,
     iss: asIdentifier(claims.iss),
-    tenant: asIdentifier(readClaim(claims, rules.claims.tenant)),
-    scopes: asScopes(readClaim(claims, rules.claims.scopes)),
-    roles: asNames(readClaim(claims, rules.claims.roles)),
-    permissions: asNames(readClaim(claims, rules.claims.permissions)),
-    expiresAtMs: asTimeMs(claims.exp),
+    tenant: mapSingle(claims, rules.claims, "tenant"),
+    scopes: mapList(claims, rules.claims, "scopes"),
+    roles: mapList(claims, rules.claims, "roles"),
+    permissions: mapList(claims, rules.claims, "permissions"),
+    expiresAtMs: asExpiryMs(claims.exp),
     kid: verified ? proof.kid : query.kid,
   };
-  const audiences = asNames(readClaim(claims, rules.claims.audience));
+  const audiences = mapList(claims, rules.claims, "audience");
+  const sub = asIdentifier(claims.sub);
   return {
     query,
     key: verified ? proof : undefined,
@@ -49,6 +53,7 @@ export function readFacts(token: UnverifiedToken, query: KeyQuery, proof: Public
     notBeforeMs: asTimeMs(claims.nbf),
     issuedAtMs: asTimeMs(claims.iat),
     jti: asIdentifier(claims.jti),
+    otherSub: sub === principal.subject ? "" : sub,
     hasAudience: rules.audiences === "any" || rules.audiences.some((audience) => audiences.includes(audience)),
     hasRequiredClaims: rules.requiredClaims.every((required) => hasClaim(claims, required)),
     principal,
@@ -60,8 +65,13 @@ export function readFacts(token: UnverifiedToken, query: KeyQuery, proof: Public
 
 /** Compared as text, since the config does not tell `true` from "true". An array needs one member that matches. */
 export function hasClaim(claims: JsonObject, { name, anyOf }: IssuerRules["requiredClaims"][number]): boolean {
-  const values = [readClaim(claims, [[name]])].flat();
-  return values.some((value) => value !== undefined && typeof value !== "object" && anyOf.includes(String(value)));
+  return [readClaim(claims, [name])].flat().some((value) => hasExactText(value) && anyOf.includes(String(value)));
+}
+
+/** A double past 2^53 is not what was written: an integer that large would have arrived as a bigint. */
+function hasExactText(value: unknown): boolean {
+  if (typeof value === "number") return Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+  return value !== undefined && typeof value !== "object";
 }
 
 /** The checks after the signature. They run on every request, cached or not. Undefined when all pass. */
@@ -92,14 +102,19 @@ function checkTime(
   return issuedAtMs > nowMs + clockSkewMs && name !== API_KEYS_ISSUER ? DENY.notYetValid : undefined;
 }
 
-function checkRevocation({ query, jti, principal, issuedAtMs }: TokenFacts, { trust }: Inquiry): Decision | undefined {
-  const { revocations } = trust;
-  const { name, clockSkewMs } = query.rules;
+function checkRevocation(facts: TokenFacts, { trust: { revocations } }: Inquiry): Decision | undefined {
+  const { name } = facts.query.rules;
   if (!revocations.loaded) return DENY.revocationsUnknown;
-  if (revocations.hasToken(name, jti)) return DENY.tokenRevoked;
+  if (revocations.hasToken(name, facts.jti)) return DENY.tokenRevoked;
   // A subject's API keys are already unknown to the key look-up, which has their exact time of creation.
   if (name === API_KEYS_ISSUER) return undefined;
-  const revokedAtMs = revocations.subjectRevokedAtMs(name, principal.subject);
-  const covered = revokedAtMs !== undefined && (issuedAtMs === undefined || issuedAtMs <= revokedAtMs + clockSkewMs);
+  // Also by `sub`, so that adding a mapping lifts no revocation.
+  const covered =
+    predates(facts, revocations.subjectRevokedAtMs(name, facts.principal.subject)) ||
+    (facts.otherSub !== "" && predates(facts, revocations.subjectRevokedAtMs(name, facts.otherSub)));
   return covered ? DENY.subjectRevoked : undefined;
+}
+
+function predates({ query, issuedAtMs }: TokenFacts, revokedAtMs: number | undefined): boolean {
+  return revokedAtMs !== undefined && (issuedAtMs === undefined || issuedAtMs <= revokedAtMs + query.rules.clockSkewMs);
 }

@@ -25,7 +25,8 @@ export interface ApiKeyView {
 export interface RevocationView {
   /** Until they are loaded, no token is allowed. */
   readonly loaded: boolean;
-  hasKey(issuer: string, kid: string): boolean;
+  /** By one name: a kid or a thumbprint. `isKeyRevoked` asks for all that a key has. */
+  hasKey(issuer: string, name: string): boolean;
   hasToken(issuer: string, jti: string): boolean;
   subjectRevokedAtMs(issuer: string, subject: string): number | undefined;
 }

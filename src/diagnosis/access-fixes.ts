@@ -1,42 +1,55 @@
-import { asNames, asScopes } from "../token/claims.js";
-import { isObject } from "../util/json.js";
-import { factOf, type IssuerEvidence } from "./evidence.js";
+import { DEFAULT_CLAIM_MAPPING, mapList, mapSingle, sourceValue } from "../token/claim-mapping.js";
+import { extendMapping, findGrants, findSubjectClaim, type GrantField, inlineYaml } from "./claim-search.js";
+import type { IssuerEvidence } from "./evidence.js";
 import { listed, oneOf, quote } from "./words.js";
 
 export const MATCHED_FACTS = ["scopes", "roles", "permissions"] as const;
-/** Keycloak's `resource_access.CLIENT.roles` is the deepest in common use. */
-const MAX_CLAIM_DEPTH = 3;
 
 export function permissionsFix(evidence: IssuerEvidence): string {
   for (const demand of evidence.demands) {
     for (const fact of MATCHED_FACTS) {
-      const held = (fact === "scopes" ? asScopes : asNames)(factOf(evidence, fact));
+      const held = mapList(evidence.claims, evidence.rules.claims, fact);
       const { all = [], any = [] } = demand[fact] ?? {};
       const lacking = all.filter((name) => !held.includes(name));
       const wanted = lacking.length > 0 || any.some((name) => held.includes(name)) ? lacking : any;
       if (wanted.length === 0) continue;
-      const elsewhere = pathTo(wanted, evidence.claims, 0);
-      const remedy = elsewhere
-        ? `It has such a value at ${quote(elsewhere)}: if that is where this provider puts ${fact}, set claims.${fact} to that path.`
-        : "Have the provider grant that, and get a new token.";
-      return `The token's ${fact} lack ${wanted === any ? oneOf(any) : listed(lacking)}. ${remedy}`;
+      return `The token's ${fact} lack ${wanted === any ? oneOf(any) : listed(lacking)}. ${remedyFor(fact, wanted, evidence)}`;
     }
   }
   return "";
 }
 
-function pathTo(names: readonly string[], value: unknown, depth: number): string[] | undefined {
-  if (!isObject(value)) return asScopes(value).some((name) => names.includes(name)) ? [] : undefined;
-  for (const [claim, inner] of depth < MAX_CLAIM_DEPTH ? Object.entries(value) : []) {
-    const rest = pathTo(names, inner, depth + 1);
-    if (rest) return [claim, ...rest];
-  }
-  return undefined;
+function remedyFor(fact: GrantField, wanted: readonly string[], { claims, rules }: IssuerEvidence): string {
+  const source = rules.claims[fact];
+  const found = findGrants(claims, fact, rules.audiences === "any" ? [] : rules.audiences).filter(({ names }) =>
+    names.some((name) => wanted.includes(name)),
+  );
+  const [first] = found;
+  if (!first) return "Have the provider grant that, and get a new token.";
+  // By value, since a worker's config is a copy.
+  const isDefault = JSON.stringify(source) === JSON.stringify(DEFAULT_CLAIM_MAPPING[fact]);
+  const mapping = extendMapping(claims, source, isDefault, found);
+  const change = mapping ? `set claims.${fact}: ${inlineYaml(mapping)}` : `add it to the expression in claims.${fact}`;
+  return `It has such a value at ${quote(first.path)}. If that is where this provider puts ${fact}, and users cannot edit it, then for issuer ${rules.name} ${change}`;
 }
 
-export function tenantFix(evidence: IssuerEvidence): string {
-  const tenant = factOf(evidence, "tenant");
-  return tenant === undefined
-    ? `The token names no tenant. If it has one in another claim, set claims.tenant for issuer ${evidence.rules.name}.`
-    : `The token is of the tenant ${quote(tenant)}, which is not the required one.`;
+export function tenantFix({ claims, rules }: IssuerEvidence): string {
+  const tenant = mapSingle(claims, rules.claims, "tenant");
+  if (tenant !== "") return `The token is of the tenant ${quote(tenant)}, which is not the required one.`;
+  const given = sourceValue(claims, rules.claims.tenant);
+  if (Array.isArray(given) && given.length > 1)
+    return `The token names several tenants, ${quote(given)}, and so has none. Ask for a token for one of them.`;
+  return `The token names no tenant. If it has one in another claim that users cannot edit, set claims.tenant for issuer ${rules.name}.`;
+}
+
+export function subjectFix({ claims, rules }: IssuerEvidence): string {
+  const source = rules.claims.subject;
+  const given = sourceValue(claims, source);
+  if (given !== undefined && given !== "")
+    return `The subject is ${quote(given)}, and must be a string or an integer. Have the provider set sub to one.`;
+  const claim = findSubjectClaim(claims);
+  if (!claim || source.kind === "cel")
+    return "Have the provider set sub, or name in claims.subject the claim that tells callers apart.";
+  const mapping = { from: [...source.paths.map((path) => (path.length === 1 ? path[0] : path)), claim] };
+  return `The token names its caller only in ${claim}. Have the provider set sub; or, if no ${claim} can equal another caller's sub, then for issuer ${rules.name} set claims.subject: ${inlineYaml(mapping)}`;
 }

@@ -1,11 +1,15 @@
 import { API_KEYS_ISSUER, sameIssuer } from "../decision/issuers.js";
+import { isKeyRevoked } from "../decision/revoked-keys.js";
 import type { RevocationView } from "../decision/trust.js";
 import type { PublicKey, SkippedKey } from "../keys/public-key.js";
 import type { SourceConfig } from "../keys/sources/create-source.js";
 import type { Issuer } from "../service/feeds.js";
+import { readPin } from "../store/key-pins.js";
 import { findAlgorithm } from "../token/algorithms.js";
 import { fits } from "../token/signature.js";
+import { issuerWarnings, revocationWarnings } from "./config-warnings.js";
 import type { Inspection } from "./inspection.js";
+import { describeMappings, type MappingReport } from "./mapping-report.js";
 import type { RedisReport } from "./redis-check.js";
 import { sourceFix } from "./source-fixes.js";
 import { quote } from "./words.js";
@@ -23,6 +27,9 @@ export interface IssuerReport {
   readonly ok: boolean;
   /** The kind of source and its place, without a query string, which may hold a secret. */
   readonly source: string;
+  /** The names of `keys.headers`, without their values. */
+  readonly headers: readonly string[];
+  readonly mappings: readonly MappingReport[];
   readonly keys: readonly TakenKey[];
   readonly skipped: readonly SkippedKey[];
   readonly error: string;
@@ -42,6 +49,8 @@ export interface StoreReport {
 export interface CheckReport {
   readonly ok: boolean;
   readonly issuers: readonly IssuerReport[];
+  /** Which headers forward auth reads the request from. */
+  readonly requestHeaders: string;
   readonly store: StoreReport | null;
   readonly redis: RedisReport | null;
   readonly warnings: readonly string[];
@@ -50,7 +59,7 @@ export interface CheckReport {
 export async function checkReport({ state, stored, storeError }: Inspection): Promise<CheckReport> {
   const { config, trust } = state;
   const issuers = [...state.issuers.values()].map((issuer) => issuerReport(issuer, trust.revocations));
-  const revocations = [...(stored?.mirror.revocations().values() ?? [])];
+  const revocations = [...(stored?.mirror.revocations().values() ?? [])].filter((entry) => !readPin(entry));
   const store = config.store && {
     ok: storeError === undefined,
     source: config.store.kind === "sqlite" ? `sqlite ${config.store.path}` : "redis",
@@ -70,10 +79,15 @@ export async function checkReport({ state, stored, storeError }: Inspection): Pr
   return {
     ok: issuers.every(({ ok }) => ok) && storeError === undefined && redis?.ok !== false,
     issuers,
+    requestHeaders: config.gateway.requestHeaders,
     store: store ?? null,
     redis: redis ?? null,
     warnings: [
       ...config.warnings,
+      ...[...state.issuers].flatMap(([name, issuer]) => [
+        ...issuerWarnings(issuer, issuer.feed.snapshot()),
+        ...(stored ? revocationWarnings(name, issuer.feed.snapshot(), stored.mirror.revocations()) : []),
+      ]),
       ...orphans,
       ...(dev ? ["dev mode is on: callers without a verified token are let in"] : []),
     ],
@@ -87,7 +101,7 @@ function issuerReport(issuer: Issuer, revocations: RevocationView): IssuerReport
   const skipped = [...snapshot.skipped];
   for (const { key } of snapshot.keys) {
     const algorithms = [...new Set(rules.algorithms)].filter((name) => fitsNamed(key, name));
-    const reason = revocations.hasKey(rules.name, key.kid)
+    const reason = isKeyRevoked(revocations, rules.name, key, snapshot)
       ? "it is revoked"
       : publishOnly
         ? undefined
@@ -101,6 +115,8 @@ function issuerReport(issuer: Issuer, revocations: RevocationView): IssuerReport
     name: rules.name,
     ok: error === "",
     source: describeSource(source),
+    headers: Object.keys(("headers" in source && source.headers) || {}),
+    mappings: describeMappings(rules.claims),
     keys,
     skipped,
     error,

@@ -1,11 +1,13 @@
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import type { Policy } from "../decision/requirement.js";
+import { isKeyRevoked } from "../decision/revoked-keys.js";
 import type { Step } from "../decision/trust.js";
 import { isCurrent } from "../keys/snapshot.js";
 import { ALGORITHM_NAMES } from "../token/algorithms.js";
-import { asTimeMs, readClaim } from "../token/claims.js";
+import { asExpiryMs, asTimeMs, readClaim } from "../token/claims.js";
 import { MATCHED_FACTS } from "./access-fixes.js";
 import { type Evidence, factOf, hasIssuer, type IssuerEvidence, verifyingIssuers } from "./evidence.js";
+import { describeSource } from "./mapping-report.js";
 import { counted, listed, oneOf, quote, relative, span } from "./words.js";
 
 export type Comparison = readonly [expected: string, found: string];
@@ -33,7 +35,10 @@ const COMPARISONS: Record<Step, (evidence: Evidence) => Comparison> = {
     return [known.length > 0 ? oneOf(known) : "an issuer that verifies tokens", quote(claims.iss)];
   },
   algorithms: ofIssuer(({ rules, header }) => [oneOf([...new Set(rules.algorithms)]), quote(header.alg)]),
-  typ: ofIssuer(({ rules, header }) => [rules.typ === undefined ? "any" : quote(rules.typ), quote(header.typ)]),
+  typ: ofIssuer(({ rules, header }) => [
+    rules.typ === undefined ? "any that is for access" : quote(rules.typ),
+    quote(header.typ),
+  ]),
   kid: ofIssuer(({ rules, header }) => [
     rules.allowMissingKid ? "a kid, an x5t or neither" : "a kid",
     header.kid === undefined && header.x5t !== undefined ? `only x5t ${quote(header.x5t)}` : quote(header.kid),
@@ -51,15 +56,18 @@ const COMPARISONS: Record<Step, (evidence: Evidence) => Comparison> = {
     `valid at ${new Date(nowMs).toISOString()}, give or take ${span(rules.clockSkewMs)}`,
     ["exp", "nbf", "iat"]
       .filter((name) => name === "exp" || claims[name] !== undefined)
-      .map((name) => `${name} ${timeOf(claims[name], nowMs)}`)
+      .map((name) => `${name} ${timeOf(name, claims[name], nowMs)}`)
       .join(", "),
   ]),
   required_claims: ofIssuer(({ rules: { requiredClaims }, claims }) => [
     requiredClaims.map(({ name, anyOf }) => `${name} ${oneOf(anyOf)}`).join("; ") || "none",
-    requiredClaims.map(({ name }) => `${name} ${quote(readClaim(claims, [[name]]))}`).join("; "),
+    requiredClaims.map(({ name }) => `${name} ${quote(readClaim(claims, [name]))}`).join("; "),
   ]),
   revocation: ofIssuer(({ claims }) => ["not revoked", `jti ${quote(claims.jti)}, sub ${quote(claims.sub)}`]),
-  subject: ofIssuer(({ claims }) => ["a sub", quote(claims.sub)]),
+  subject: ofIssuer((evidence) => [
+    `a subject, from ${describeSource(evidence.rules.claims.subject)}`,
+    quote(factOf(evidence, "subject")),
+  ]),
   requirement: ofIssuer((evidence) => [
     evidence.demands.flatMap(demandsIn).join("; ") || "any authenticated caller",
     [...MATCHED_FACTS, "tenant" as const]
@@ -77,7 +85,7 @@ export function compare(step: Step, evidence: Evidence): Comparison {
 function expectedKeys({ state, rules, snapshot, nowMs }: IssuerEvidence): string {
   if (rules.name === API_KEYS_ISSUER) return "an API key in the store";
   const live = snapshot.keys.filter(
-    ({ key, retiresAtMs }) => nowMs < retiresAtMs && !state.trust.revocations.hasKey(rules.name, key.kid),
+    ({ key, retiresAtMs }) => nowMs < retiresAtMs && !isKeyRevoked(state.trust.revocations, rules.name, key, snapshot),
   );
   const kids = (current: boolean): string[] =>
     live.filter((held) => isCurrent(held) === current).map(({ key }) => key.kid);
@@ -85,8 +93,8 @@ function expectedKeys({ state, rules, snapshot, nowMs }: IssuerEvidence): string
   return oneOf(kids(true)) + (kids(false).length > 0 ? `, or retired: ${listed(kids(false))}` : "");
 }
 
-function timeOf(claim: unknown, nowMs: number): string {
-  const atMs = asTimeMs(claim);
+function timeOf(name: string, claim: unknown, nowMs: number): string {
+  const atMs = name === "exp" ? asExpiryMs(claim) : asTimeMs(claim);
   return atMs === undefined || !Number.isFinite(atMs) ? quote(claim) : relative(atMs, nowMs);
 }
 

@@ -3,7 +3,7 @@ import type { IssuerRules } from "../decision/issuers.js";
 import type { Policy, Requirement } from "../decision/requirement.js";
 import type { KeySnapshot } from "../keys/snapshot.js";
 import type { State } from "../service/state.js";
-import { type ClaimMapping, readClaim } from "../token/claims.js";
+import { type MappedField, mapField, sourceValue } from "../token/claim-mapping.js";
 import { parseToken, type UnverifiedToken } from "../token/parse.js";
 import type { JsonObject } from "../util/json.js";
 
@@ -49,8 +49,11 @@ export function hasIssuer(evidence: Evidence): evidence is IssuerEvidence {
   return evidence.rules !== undefined;
 }
 
-export function factOf({ claims, rules }: IssuerEvidence, fact: keyof ClaimMapping): unknown {
-  return readClaim(claims, rules.claims[fact]);
+/** To be shown: a claim as the token has it, or what several give together. */
+export function factOf({ claims, rules }: IssuerEvidence, fact: MappedField): unknown {
+  const source = rules.claims[fact];
+  const value = sourceValue(claims, source);
+  return source.kind === "from" && value !== undefined ? mapField(claims, rules.claims, fact) || value : value;
 }
 
 export function verifyingIssuers({ config }: State): IssuerRules[] {

@@ -10,6 +10,7 @@ import { compare } from "./comparisons.js";
 import { gatherEvidence } from "./evidence.js";
 import { likelyFix } from "./fixes.js";
 import { unwrapToken } from "./pasted.js";
+import { idTokenNote, isDpopBound, isMisplacedIdToken } from "./token-kinds.js";
 
 /** `waived`: dev mode or `allow_anonymous` overlooked it. `skipped`: the decision was made before it. */
 export type StepResult = "passed" | "failed" | "waived" | "skipped";
@@ -74,6 +75,10 @@ export async function explainToken(pasted: string, state: State, options: Explai
   if (removed.length > 0)
     notes.push(`Removed from the pasted text: ${removed.join(", ")}. A request must carry the token without them.`);
   if (decision.allow && begun.length === 0) notes.push("The requirement is public, so the token is not looked at.");
+  if (decision.verified && evidence.rules && isMisplacedIdToken(evidence))
+    notes.push(idTokenNote(evidence, evidence.rules.name));
+  if (decision.verified && isDpopBound(evidence))
+    notes.push("This is a DPoP token. Keyward does not check its proof, so a stolen copy passes too.");
   return {
     allow: decision.allow,
     verified: decision.verified,

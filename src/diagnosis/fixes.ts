@@ -1,11 +1,13 @@
+import { servesPurpose } from "../decision/authenticate.js";
 import type { Decision } from "../decision/decision.js";
 import { DENY } from "../decision/denials.js";
 import type { Reason } from "../decision/reasons.js";
-import { permissionsFix, tenantFix } from "./access-fixes.js";
+import { permissionsFix, subjectFix, tenantFix } from "./access-fixes.js";
 import { audienceFix, expiredFix, issuerFix, notYetValidFix, requiredClaimFix } from "./claim-fixes.js";
 import { type Evidence, hasIssuer, type IssuerEvidence } from "./evidence.js";
 import { formatFix, unverifiableFix } from "./format-fixes.js";
 import { algorithmFix, misfitFix, missingKeyFix, signatureFix } from "./key-fixes.js";
+import { otherPurposeFix, wrongKindFix } from "./token-kinds.js";
 import { listed, quote } from "./words.js";
 
 type Fix = string | ((evidence: Evidence) => string);
@@ -34,6 +36,10 @@ const BY_DENIAL = new Map<Decision, Fix>([
     DENY.ambiguousKey,
     "Keys are never tried in turn. Have the provider send a kid or x5t, or publish only one key of this type.",
   ],
+  [
+    DENY.ambiguousKidlessKey,
+    'The token has a kid, but the keys of its issuer have none, and keys are never tried in turn. Give them kids: write the key file as { "KID": "PEM" }, or as a JWKS.',
+  ],
   [DENY.badTime, "The issuer must write exp, nbf and iat as JSON numbers, in seconds."],
   [DENY.unknownAlgorithm, algorithmFix],
   [
@@ -47,7 +53,7 @@ const BY_DENIAL = new Map<Decision, Fix>([
   [DENY.unknownIssuer, issuerFix],
   [
     DENY.keyOfOtherIssuer,
-    "The key names an issuer or tenant of its own, and it is not the token's. If it is another spelling of the same issuer, list both in issuer.",
+    "The key names an issuer or tenant of its own, and it is not the token's. Only if it is another spelling for the very same tenant, list both in issuer.",
   ],
   [DENY.otherIssuer, "The token is good, but the requirement takes only another issuer's."],
   [DENY.audience, ofIssuer(audienceFix)],
@@ -55,13 +61,10 @@ const BY_DENIAL = new Map<Decision, Fix>([
   [DENY.expired, ofIssuer(expiredFix)],
   [
     DENY.keyExpired,
-    "The provider withdrew the token's key. Get a new token; if tokens outlive their keys, raise refresh.retired_overlap.",
+    "The provider withdrew the token's key. Get a new token. If it routinely withdraws keys before their tokens expire, raise refresh.retired_overlap.",
   ],
   [DENY.noExp, "A token that never expires is not accepted. Have the provider set exp."],
-  [
-    DENY.noSub,
-    "Have the provider set sub. A requirement with allow_anonymous lets such a token in, without an identity.",
-  ],
+  [DENY.noSub, ofIssuer(subjectFix)],
   [DENY.requiredClaim, ofIssuer(requiredClaimFix)],
   [
     DENY.subjectRevoked,
@@ -72,8 +75,8 @@ const BY_DENIAL = new Map<Decision, Fix>([
 const BY_REASON: Partial<Record<Reason, Fix>> = {
   token_missing: "Give a token.",
   token_type_mismatch: ofIssuer(
-    ({ rules, header }) =>
-      `Issuer ${rules.name} takes only typ ${quote(rules.typ)}, and the token has ${quote(header.typ)}. Send the access token, not the ID token; if this is one, change typ.`,
+    (evidence) =>
+      `Issuer ${evidence.rules.name} takes only typ ${quote(evidence.rules.typ)}, and the token has ${quote(evidence.header.typ)}. ${wrongKindFix(evidence) ?? "Ask the provider for an access token of that type."}`,
   ),
   kid_not_found: ofIssuer(missingKeyFix),
   jwks_unreachable: ofIssuer(missingKeyFix),
@@ -81,7 +84,7 @@ const BY_REASON: Partial<Record<Reason, Fix>> = {
   dev_mode_rejected: ofIssuer(missingKeyFix),
   signature_invalid: ofIssuer(signatureFix),
   token_not_yet_valid: ofIssuer(notYetValidFix),
-  key_revoked: `An admin revoked this signing key. Get a token that another key signed. ${LIFT}`,
+  key_revoked: `An admin revoked this signing key, under this kid or another of its names. Get a token that another key signed. ${LIFT}`,
   token_revoked: `An admin revoked this token. Get a new one. ${LIFT}`,
   auth_not_verified: "Only dev mode lets this token through, and the requirement takes only a verified one.",
   insufficient_permissions: ofIssuer(permissionsFix),
@@ -101,6 +104,11 @@ export function likelyFix(evidence: Evidence): string {
     return keyless && hasIssuer(evidence) ? missingKeyFix(evidence) : "";
   }
   const fix = BY_DENIAL.get(decision) ?? BY_REASON[decision.reason] ?? "";
-  const instead = decision.verified ? undefined : unverifiableFix(evidence);
+  // What the token is, is the cause, whichever check it happens to fail first.
+  const aboutToken = !decision.verified && decision.reason !== "invalid_requirement";
+  const taken = evidence.rules && servesPurpose(evidence.rules, evidence.header, evidence.claims);
+  const instead = aboutToken
+    ? ((taken ? undefined : otherPurposeFix(evidence)) ?? unverifiableFix(evidence))
+    : undefined;
   return instead ?? (typeof fix === "string" ? fix : fix(evidence));
 }

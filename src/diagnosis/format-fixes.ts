@@ -1,3 +1,4 @@
+import { MAX_JSON_DEPTH, parseExactObject } from "../token/exact-json.js";
 import { parseJws } from "../token/parse.js";
 import { parseObject } from "../util/json.js";
 import type { Evidence } from "./evidence.js";
@@ -19,7 +20,7 @@ const OPAQUE: readonly [form: RegExp, advice: string][] = [
 ];
 
 /** Why a text is not a JWT that can be read. */
-export function formatFix({ text }: Evidence): string {
+export function formatFix({ text }: Pick<Evidence, "text">): string {
   const known = OPAQUE.find(([form]) => form.test(text));
   if (known) return known[1];
   if (/^(undefined|null|\$\{?\w+\}?|\[objectObject\])$/.test(text)) {
@@ -42,6 +43,12 @@ export function formatFix({ text }: Evidence): string {
     return "The token has padding, standard base64 or URL escapes. A JWT is in base64url without padding: pass it on exactly as it was issued.";
   }
   if (header.zip !== undefined) return "The payload is compressed. Have the issuer send it uncompressed.";
+  const tooDeep = (part: string): boolean => {
+    const json = Buffer.from(part, "base64url").toString();
+    return parseObject(json) !== undefined && parseExactObject(json) === undefined;
+  };
+  if (parts.slice(0, 2).some(tooDeep))
+    return `The token's JSON is nested more than ${MAX_JSON_DEPTH} levels deep. Have the issuer flatten it.`;
   return parseJws(text)
     ? "The payload is not a JSON object, so this is a signed message but not a JWT."
     : "The token is not in canonical base64url: it was cut short or changed. Copy it again, whole.";
@@ -50,7 +57,7 @@ export function formatFix({ text }: Evidence): string {
 const GRAPH_AUDIENCE = /^(00000003-0000-0000-c000-000000000000|https:\/\/graph\.microsoft\.(com|us)\/?)$/;
 
 /** For a genuine JWT that no third party can verify, whichever check it fails first: what to ask for instead. */
-export function unverifiableFix({ header, claims }: Evidence): string | undefined {
+export function unverifiableFix({ header, claims }: Pick<Evidence, "header" | "claims">): string | undefined {
   const audience = typeof claims.aud === "string" ? claims.aud : "";
   if (GRAPH_AUDIENCE.test(audience) || (header.nonce !== undefined && claims.tid !== undefined)) {
     return "This is an access token for Microsoft Graph or another Microsoft API, which only Microsoft can verify. Ask for a token for your own API instead, with a scope such as api://CLIENT-ID/.default.";
@@ -60,9 +67,6 @@ export function unverifiableFix({ header, claims }: Evidence): string | undefine
   }
   if (audience.startsWith("https://identitytoolkit.googleapis.com/")) {
     return "This is a Firebase custom token, which is meant for Firebase alone. Sign in with it, and ask for the user's ID token instead.";
-  }
-  if (claims.typ === "Refresh" || claims.typ === "Offline") {
-    return "This is a refresh token, which only its issuer can verify. Ask for an access token with it, and send that instead.";
   }
   return undefined;
 }

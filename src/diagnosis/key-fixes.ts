@@ -8,7 +8,7 @@ import type { Evidence, IssuerEvidence } from "./evidence.js";
 import { sourceFix } from "./source-fixes.js";
 import { counted, quote, relative } from "./words.js";
 
-export function algorithmFix({ header }: Evidence): string {
+export function algorithmFix({ header }: Pick<Evidence, "header">): string {
   const alg = asIdentifier(header.alg);
   if (alg.toLowerCase() === "none") return "The token is not signed, and is never accepted. Ask for a signed one.";
   return /^HS\d+$/.test(alg)
@@ -63,6 +63,8 @@ export function signatureFix(evidence: IssuerEvidence): string {
       ? "The signature is in DER, as KMS and OpenSSL make it. The signer must convert it to R and S side by side (RFC 7518 section 3.4)."
       : `The signature has ${counted(length, "byte")}, and this key makes ${key.signatureBytes}. The token was cut short, or signed by another key.`;
   }
+  if (!key && !snapshot.keys.some((held) => held.key.named))
+    return "The issuer's keys have no kids, so only the current one was tried, and it did not sign this token. If the key was replaced, get a new token: an overlap needs kids.";
   return (
     skippedFix(evidence) ??
     "The token was changed after it was signed, or was signed by another key under the same kid. Get a new one, and pass it on unchanged."

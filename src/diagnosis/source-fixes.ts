@@ -1,6 +1,6 @@
 /** By what the message of a `FetchError` holds. The first that matches counts. */
 const SOURCE_FIXES: readonly [sign: RegExp, fix: string][] = [
-  [/discovery document is for/, "If that is the provider you mean, write that exact spelling in issuer, or list both."],
+  [/discovery document is for/, "If that is the provider you mean, write that exact spelling in issuer."],
   [/this is a discovery document/, "Put this URL under keys.discovery, not keys.url."],
   [/this is a key set/, "Put this URL under keys.url, not keys.discovery."],
   [
@@ -32,7 +32,7 @@ const SOURCE_FIXES: readonly [sign: RegExp, fix: string][] = [
   [/timed out|no answer within|TIMEOUT|ETIMEDOUT/, "Check firewalls and HTTPS_PROXY, or raise refresh.timeout."],
   [
     /HTTP 40[13]/,
-    "The server wants credentials, or blocks this address. See keys.bearer_token_file and keys.client_cert.",
+    "The server wants credentials, or blocks this address. See keys.headers, keys.bearer_token_file and keys.client_cert.",
   ],
   [/HTTP 404/, "Check the URL. A provider without a discovery document needs keys.url."],
   [/HTTP (429|5\d\d)/, "The provider is overloaded or down. Try again later."],

@@ -26,7 +26,7 @@ const ALGORITHMS = spellings({
 
 const VALUES = new Map([
   ["alg", ALGORITHMS],
-  ["kty", spellings({ RSA: [], EC: [], OKP: [], oct: [] })],
+  ["kty", spellings({ RSA: ["RSA-HSM"], EC: ["EC-HSM"], OKP: [], oct: [] })],
   [
     "crv",
     spellings({ "P-256": ["secp256r1", "prime256v1"], "P-384": ["secp384r1"], "P-521": ["secp521r1"], Ed25519: [] }),
@@ -51,12 +51,13 @@ export function respellJwk(entry: JsonObject): JsonObject {
   return Object.fromEntries(members);
 }
 
-/** A certificate's SHA-1 thumbprint in base64url (RFC 7517 section 4.8), also from padded base64, hex, or base64 of hex. */
+/** A certificate's thumbprint in base64url (RFC 7517 sections 4.8, 4.9), also from padded base64, hex, or base64 of hex. */
 export function respellThumbprint(x5t: string): string {
   const bare = x5t
     .replace(/(=|%3d){1,2}$/i, "")
     .replaceAll("+", "-")
     .replaceAll("/", "_");
-  const hex = [bare, Buffer.from(bare, "base64url").toString("latin1")].find((text) => /^[\da-f]{40}$/i.test(text));
+  const forms = [bare.replaceAll(":", ""), Buffer.from(bare, "base64url").toString("latin1")];
+  const hex = forms.find((text) => /^(?:[\da-f]{40}|[\da-f]{64})$/i.test(text));
   return hex ? Buffer.from(hex, "hex").toString("base64url") : bare;
 }

@@ -1,6 +1,19 @@
-import { createPublicKey, X509Certificate } from "node:crypto";
+import { X509Certificate } from "node:crypto";
+import { asIdentifier } from "../token/claims.js";
+import { parseExact } from "../token/exact-json.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { decodeText } from "../util/text.js";
+import {
+  attempt,
+  decodeBare,
+  firstBlock,
+  importDer,
+  importPem,
+  importRsaXml,
+  isDer,
+  isEncodedKey,
+  PEM_BLOCK,
+} from "./key-encodings.js";
 import { importJwk, isUsable, type PublicKey, type SkippedKey } from "./public-key.js";
 import { FetchError, type KeyList } from "./sources/source.js";
 
@@ -8,15 +21,12 @@ import { FetchError, type KeyList } from "./sources/source.js";
 export const MAX_DOCUMENT_BYTES = 1024 * 1024;
 export const MAX_KEYS = 1000;
 
-const PEM_BLOCK = /-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----/g;
+/** Where APIs put one key among other members: Keycloak's realm, Spring's `token_key`, and cloud key services. */
+const WRAPPER_MEMBER = /^(?:public[_-]?key(?:[_-]?pem)?|pem|key|value|certificate|cert)$/i;
 
-/** Reads a JWKS, one JWK, PEM keys or certificates, or a map of kid to PEM. Throws unless it has a usable key. */
+/** Reads a JWKS, a JWK, a map of kid to key, or keys and certificates in PEM, base64 or DER. Throws unless one is usable. */
 export function readKeyDocument(bytes: Uint8Array): KeyList {
-  const text = decodeText(bytes)?.trim();
-  if (text === undefined) {
-    throw new FetchError("malformed", "the key set is not UTF-8 or UTF-16 text; convert a key in DER to PEM");
-  }
-  const list = selectKeys(importText(text));
+  const list = selectKeys(importBytes(Buffer.from(bytes)));
   if (list.keys.length > 0) return list;
   const [first] = list.skipped;
   const message = first
@@ -25,22 +35,46 @@ export function readKeyDocument(bytes: Uint8Array): KeyList {
   throw new FetchError("malformed", message, { skipped: list.skipped });
 }
 
+function importBytes(bytes: Buffer): (PublicKey | SkippedKey)[] {
+  if (isDer(bytes)) return [importDer(bytes)];
+  const text = decodeText(bytes)?.trim();
+  if (text === undefined) throw new FetchError("malformed", "the key set is not UTF-8 or UTF-16 text, or DER");
+  return importText(text);
+}
+
 function importText(text: string): (PublicKey | SkippedKey)[] {
   if (text === "") throw new FetchError("malformed", "the key set is empty");
-  if (text.startsWith("<")) throw new FetchError("malformed", "the key set is HTML or XML, not JSON");
+  if (text.startsWith("<")) return importXml(text);
   // Never searched for PEM, or half a map of certificates would pass for a whole set.
-  if (!/^[{["]/.test(text)) return importPems(text);
+  if (!/^[{["]/.test(text)) return importBare(text) ?? importPems(text);
   const document = parseJson(text);
   // A handler that returns its JSON as a string has it encoded twice.
   if (typeof document === "string") return importText(document.trim());
   return isObject(document) ? importDocument(document) : bounded([document].flat()).map(importJwk);
 }
 
+function importXml(text: string): (PublicKey | SkippedKey)[] {
+  const key = importRsaXml(text);
+  if (!key) throw new FetchError("malformed", "the key set is HTML or XML, not JSON");
+  return [key];
+}
+
+/** A key without the PEM's first and last line, several on a line each, or a whole document in base64. */
+function importBare(text: string): (PublicKey | SkippedKey)[] | undefined {
+  if (text.includes("-----")) return undefined;
+  const lines = text.split(/\s*[\r\n]\s*/);
+  if (lines.length > 1 && lines.every(isEncodedKey)) return bounded(lines).map((line) => importPem(line));
+  const bytes = decodeBare(text);
+  const readable = bytes && (isDer(bytes) || /^(?:-----BEGIN |\{)/.test(bytes.toString("latin1", 0, 11)));
+  return readable ? importBytes(bytes) : undefined;
+}
+
 /** Of the parser's message only the place is kept, since the rest quotes the input. */
 function parseJson(text: string): unknown {
   try {
-    return JSON.parse(text);
+    return parseExact(text);
   } catch (error) {
+    if (error instanceof RangeError) throw new FetchError("malformed", "the key set is nested too deeply");
     const position = /at position (\d+)/.exec((error as Error).message)?.[1];
     const line = position && ` at line ${text.slice(0, Number(position)).split("\n").length}`;
     throw new FetchError("malformed", `the key set is not valid JSON${line ?? ""}`);
@@ -54,9 +88,16 @@ function importDocument(document: JsonObject): (PublicKey | SkippedKey)[] {
   if (isObject(keys)) return isJwk(keys) ? [importJwk(keys)] : bounded(Object.values(keys)).map(importJwk);
   if (isJwk(document)) return [importJwk(document)];
   if ("jwks_uri" in document) throw new FetchError("malformed", "this is a discovery document, not a key set");
-  const pems = Object.entries(document).filter(([, pem]) => typeof pem === "string" && pem.includes("-----BEGIN "));
-  if (pems.length === 0) throw new FetchError("malformed", 'the key set has no "keys" array');
-  return bounded(pems).map(([kid, pem]) => importPem(String(pem), { kid }));
+  // Azure Key Vault.
+  if (isObject(document.key) && isJwk(document.key)) return [importJwk({ ...document.key, kid: undefined })];
+  const members = Object.entries(document);
+  const pems = members.filter((member): member is [string, string] => isEncodedKey(member[1]));
+  const [[name, pem] = []] = pems;
+  if (name === undefined || pem === undefined) throw new FetchError("malformed", 'the key set has no "keys" array');
+  // The name of such a member is no kid. A map with nothing but one PEM stays a map, whatever its kid.
+  if (pems.length === 1 && WRAPPER_MEMBER.test(name) && (members.length > 1 || !pem.includes("-----")))
+    return [importPem(pem, { kid: asIdentifier(document.kid) })];
+  return bounded(pems).map(([kid, encoded]) => importPem(encoded, { kid }));
 }
 
 const isJwk = (value: JsonObject): boolean => "kty" in value || "Kty" in value;
@@ -66,12 +107,14 @@ function importPems(text: string): (PublicKey | SkippedKey)[] {
   if (blocks.length === 0) {
     if (text.includes('"kty"'))
       throw new FetchError("malformed", "the key set has a comment, a code fence or other text before its JSON");
+    if (/^(?:ssh|ecdsa)-[\w-]+ AAAA/.test(text))
+      throw new FetchError("malformed", "the key is in OpenSSH's format; convert it with `ssh-keygen -e -m PKCS8`");
     const found = text.includes("BEGIN ")
       ? "PEM whose BEGIN or END line is damaged or missing"
       : "neither JSON nor PEM";
     throw new FetchError("malformed", `the key set is ${found}`);
   }
-  const certificates = blocks.map(certificateIn);
+  const certificates = blocks.map((block) => attempt(() => new X509Certificate(firstBlock(block).der)));
   // A CA's key must not get to sign tokens because its certificate came along with the leaf.
   const authorities = new Set(
     certificates.flatMap((names) => (names && names.issuer !== names.subject ? [names.issuer] : [])),
@@ -84,42 +127,6 @@ function importPems(text: string): (PublicKey | SkippedKey)[] {
   });
   const damaged = text.split("-----BEGIN ").length - 1 > blocks.length;
   return damaged ? [...entries, { kid: "", reason: "its PEM block is cut short, encrypted or damaged" }] : entries;
-}
-
-function firstBlock(pem: string): { label: string; der: Buffer } {
-  const [, label = "", body = ""] = new RegExp(PEM_BLOCK).exec(pem) ?? [];
-  // A PEM that was copied out of JSON or a variable has its line breaks written as escapes.
-  return { label, der: Buffer.from(body.replace(/\\[rn]/g, ""), "base64") };
-}
-
-function certificateIn(block: string): { subject: string; issuer: string } | undefined {
-  try {
-    const { subject, issuer } = new X509Certificate(firstBlock(block).der);
-    return { subject, issuer };
-  } catch {
-    return undefined;
-  }
-}
-
-/** The first block of a PEM text: a public key or a certificate. `members` are added to its JWK. */
-export function importPem(
-  pem: string,
-  members: { kid?: string; alg?: string; use?: string } = {},
-): PublicKey | SkippedKey {
-  const kid = members.kid ?? "";
-  const { label, der } = firstBlock(pem);
-  if (label.includes("PRIVATE")) return { kid, reason: "it is a private key; give the public key" };
-  try {
-    if (label === "CERTIFICATE") return importCertificate(new X509Certificate(der), members);
-    const key = createPublicKey({ key: der, format: "der", type: label === "RSA PUBLIC KEY" ? "pkcs1" : "spki" });
-    return importJwk({ ...key.export({ format: "jwk" }), ...members });
-  } catch {
-    return { kid, reason: "it is not a PEM public key or certificate of a supported type" };
-  }
-}
-
-function importCertificate(certificate: X509Certificate, members: JsonObject): PublicKey | SkippedKey {
-  return importJwk({ x5c: [certificate.raw.toString("base64")], ...members });
 }
 
 function bounded<T>(entries: T[]): T[] {

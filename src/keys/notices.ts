@@ -4,7 +4,7 @@ import { z } from "zod";
 import { parseObject } from "../util/json.js";
 import type { Breaker } from "./breaker.js";
 import { MAX_KEYS, selectKeys } from "./key-document.js";
-import { importJwk, isUsable } from "./public-key.js";
+import { importJwk, isUsable, portableJwk } from "./public-key.js";
 import { MAX_EXPIRED_KIDS, MAX_RETIRED_KEYS } from "./rotation.js";
 import { type Cooldown, MAX_SHARED_COOLDOWNS } from "./sightings.js";
 import { type HeldKey, isCurrent, type KeySnapshot } from "./snapshot.js";
@@ -85,10 +85,10 @@ export function writeKeysNotice(notice: KeysNotice, ticket: number, { offsetMs }
     maxAgeMs,
     authoritative,
     keys: [
-      ...keys.map(({ jwk, named }) => ({ jwk, named })),
-      ...notice.retired.map(({ key: { jwk, named }, retiresAtMs }) => ({
-        jwk,
-        named,
+      ...keys.map((key) => ({ jwk: portableJwk(key), named: key.named })),
+      ...notice.retired.map(({ key, retiresAtMs }) => ({
+        jwk: portableJwk(key),
+        named: key.named,
         retiresAtMs: retiresAtMs + offsetMs,
       })),
     ],

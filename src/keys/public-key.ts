@@ -26,6 +26,10 @@ export interface PublicKey extends VerificationKey {
   /** False when the source gave no kid, so that `kid` is the RFC 7638 thumbprint. */
   readonly named: boolean;
   readonly jwk: PublicJwk;
+  /** RFC 7638: of the material alone, so equal for one key under two kids. */
+  readonly thumbprint: string;
+  /** Of its certificate. Known, but not published. */
+  readonly x5tS256: string | undefined;
   /** Equal for two keys exactly when they are interchangeable. */
   readonly fingerprint: string;
 }
@@ -55,7 +59,7 @@ class Unusable extends Error {}
 export function importJwk(entry: unknown): PublicKey | SkippedKey {
   if (!isObject(entry)) return { kid: "", reason: "not a JSON object" };
   const jwk = respellJwk(entry);
-  const kid = typeof jwk.kid === "string" || typeof jwk.kid === "number" ? String(jwk.kid) : "";
+  const kid = ["string", "number", "bigint"].includes(typeof jwk.kid) ? String(jwk.kid) : "";
   try {
     if (kid.length > MAX_KID_LENGTH || !kid.isWellFormed()) throw new Unusable("its kid is too long or not text");
     checkPurpose(jwk);
@@ -123,13 +127,15 @@ function describeKey(source: JsonObject, givenKid: string, object: KeyObject): P
   const { family, signatureBytes } = measure(object, crv);
   const algorithm = findAlgorithm(source.alg);
   if (algorithm && algorithm.family !== family) throw new Unusable("its alg does not fit its key type");
-  // RFC 7638: the required members, in this order.
-  const kid = givenKid || digest("sha256", JSON.stringify({ crv, e, kty, n, x, y }));
+  const thumbprint = jwkThumbprint({ crv, e, kty, n, x, y });
+  const kid = givenKid || thumbprint;
   const leaf = leafOf(source);
+  const ofCertificate = (given: unknown, hash: string): string | undefined =>
+    typeof given === "string" ? respellThumbprint(given) : leaf && digest(hash, leaf);
   const members = {
     ...{ kty, kid, use: source.use === undefined ? undefined : "sig", alg: source.alg, n, e, crv, x, y },
     key_ops: isPresent(source.key_ops) ? ["verify"] : undefined,
-    x5t: typeof source.x5t === "string" ? respellThumbprint(source.x5t) : leaf && digest("sha1", leaf),
+    x5t: ofCertificate(source.x5t, "sha1"),
     issuer: source.issuer,
   };
   const json = JSON.stringify(members);
@@ -143,7 +149,29 @@ function describeKey(source: JsonObject, givenKid: string, object: KeyObject): P
     kid,
     named,
     jwk: JSON.parse(json),
+    thumbprint,
+    x5tS256: ofCertificate(source["x5t#s256"], "sha256"),
     fingerprint,
+  };
+}
+
+/** RFC 7638: the required members, in this order. */
+export function jwkThumbprint(jwk: JsonObject): string {
+  const required = ["crv", "e", "kty", "n", "x", "y"].filter((name) => typeof jwk[name] === "string");
+  return digest("sha256", JSON.stringify(jwk, required));
+}
+
+/** The JWK from which another process imports the same key. */
+export function portableJwk({ jwk, x5tS256 }: PublicKey): PublicJwk & { readonly "x5t#S256"?: string } {
+  return x5tS256 === undefined ? jwk : { ...jwk, "x5t#S256": x5tS256 };
+}
+
+/** An unchanged key stays the same object, which is how the token cache knows that it still holds. */
+export function reuseKeys(held: readonly { readonly key: PublicKey }[]): (key: PublicKey) => PublicKey {
+  const known = new Map(held.map(({ key }) => [key.fingerprint, key]));
+  return (key) => {
+    const same = known.get(key.fingerprint);
+    return same && (key.x5tS256 === undefined || key.x5tS256 === same.x5tS256) ? same : key;
   };
 }
 

@@ -1,4 +1,5 @@
 import { MAX_KEYS } from "./key-document.js";
+import { reuseKeys } from "./public-key.js";
 import { createSnapshot, groupByKid, type HeldKey, isCurrent, type KeySnapshot } from "./snapshot.js";
 import type { FetchedKeys } from "./sources/source.js";
 
@@ -27,10 +28,9 @@ export function rotate(
   nowMs: number,
   settings: RotationSettings,
 ): KeySnapshot {
-  // An unchanged key stays the same object, which is how the token cache knows that it still holds.
-  const known = new Map(previous.keys.map(({ key }) => [key.fingerprint, key]));
+  const reuse = reuseKeys(previous.keys);
   const current = fetched.keys.map((key) => ({
-    key: known.get(key.fingerprint) ?? key,
+    key: reuse(key),
     retiresAtMs: Number.POSITIVE_INFINITY,
   }));
   const listed = new Set(fetched.keys.map((key) => key.kid));

@@ -1,4 +1,4 @@
-import { importJwk, isUsable, type PublicJwk, type PublicKey } from "./public-key.js";
+import { importJwk, isUsable, type PublicJwk, portableJwk, reuseKeys } from "./public-key.js";
 import { createSnapshot, isCurrent, type KeySnapshot, type SnapshotData } from "./snapshot.js";
 
 /** A snapshot as JSON, to pass to another process. */
@@ -11,11 +11,12 @@ export interface EncodedSnapshot extends Omit<SnapshotData, "keys" | "expiredKid
   readonly expiredKids: readonly string[];
 }
 
-export function encodeSnapshot({ byKid: _, keys, expiredKids, ...rest }: KeySnapshot): EncodedSnapshot {
+export function encodeSnapshot(snapshot: KeySnapshot): EncodedSnapshot {
+  const { byKid: _, byThumbprint: __, namesOf: ___, keys, expiredKids, ...rest } = snapshot;
   return {
     ...rest,
     keys: keys.map((held) => ({
-      jwk: held.key.jwk,
+      jwk: portableJwk(held.key),
       named: held.key.named,
       retiresAtMs: isCurrent(held) ? undefined : held.retiresAtMs,
     })),
@@ -25,12 +26,12 @@ export function encodeSnapshot({ byKid: _, keys, expiredKids, ...rest }: KeySnap
 
 /** Keys go through the same import as fetched ones. Those that `previous` has stay the same objects, for the token cache. */
 export function decodeSnapshot({ keys, expiredKids, ...rest }: EncodedSnapshot, previous: KeySnapshot): KeySnapshot {
-  const known = new Map<string, PublicKey>(previous.keys.map(({ key }) => [key.fingerprint, key]));
+  const reuse = reuseKeys(previous.keys);
   return createSnapshot({
     ...rest,
     keys: keys.flatMap(({ jwk, named, retiresAtMs = Number.POSITIVE_INFINITY }) => {
       const key = importJwk(named ? jwk : { ...jwk, kid: undefined });
-      return isUsable(key) ? [{ key: known.get(key.fingerprint) ?? key, retiresAtMs }] : [];
+      return isUsable(key) ? [{ key: reuse(key), retiresAtMs }] : [];
     }),
     expiredKids: new Set(expiredKids),
   });

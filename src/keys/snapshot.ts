@@ -1,3 +1,5 @@
+import { respellThumbprint } from "./jwk-spelling.js";
+import { thumbprintsOf } from "./key-names.js";
 import type { PublicKey, SkippedKey } from "./public-key.js";
 import type { FailureKind } from "./sources/source.js";
 
@@ -25,10 +27,26 @@ export interface SnapshotData {
 /** All that is known of one issuer's keys. Immutable: a change swaps it whole. */
 export interface KeySnapshot extends SnapshotData {
   readonly byKid: ReadonlyMap<string, readonly HeldKey[]>;
+  /** By the thumbprint of the JWK, and by those of its certificate. */
+  readonly byThumbprint: ReadonlyMap<string, readonly HeldKey[]>;
+  /** All the kids and thumbprints of one key, by the thumbprint of its JWK. */
+  readonly namesOf: ReadonlyMap<string, readonly string[]>;
 }
 
 export function createSnapshot(data: SnapshotData): KeySnapshot {
-  return { ...data, byKid: groupByKid(data.keys) };
+  const names = ({ key }: HeldKey): string[] => [key.kid, ...thumbprintsOf(key)];
+  const listings = [...groupBy(data.keys, (key) => [key.thumbprint])];
+  return {
+    ...data,
+    byKid: groupByKid(data.keys),
+    byThumbprint: groupBy(data.keys, thumbprintsOf),
+    namesOf: new Map(listings.map(([thumbprint, held]) => [thumbprint, [...new Set(held.flatMap(names))]])),
+  };
+}
+
+/** The keys that have this kid, or else this thumbprint in any spelling. */
+export function keysNamed({ byKid, byThumbprint }: KeySnapshot, name: string): readonly HeldKey[] | undefined {
+  return byKid.get(name) ?? byThumbprint.get(respellThumbprint(name));
 }
 
 export const EMPTY_SNAPSHOT = createSnapshot({
@@ -42,11 +60,17 @@ export const EMPTY_SNAPSHOT = createSnapshot({
 });
 
 export function groupByKid(keys: readonly HeldKey[]): Map<string, HeldKey[]> {
+  return groupBy(keys, (key) => [key.kid]);
+}
+
+function groupBy(keys: readonly HeldKey[], namesOf: (key: PublicKey) => string[]): Map<string, HeldKey[]> {
   const groups = new Map<string, HeldKey[]>();
   for (const held of keys) {
-    const group = groups.get(held.key.kid);
-    if (group) group.push(held);
-    else groups.set(held.key.kid, [held]);
+    for (const name of namesOf(held.key)) {
+      const group = groups.get(name);
+      if (group) group.push(held);
+      else groups.set(name, [held]);
+    }
   }
   return groups;
 }

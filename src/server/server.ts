@@ -5,6 +5,7 @@ import { type Address, readTextFile } from "../config/scalars.js";
 import type { Config } from "../config/schema.js";
 import type { Service } from "../service/service.js";
 import { errorCode } from "../util/errors.js";
+import { asClientAnchors } from "../util/tls.js";
 import { createDispatcher } from "./dispatch.js";
 import { createMainSite, createPublicSite, type Site } from "./sites.js";
 import { traceDecisions, traceRequests } from "./traced.js";
@@ -79,7 +80,12 @@ export async function startServer(plain: Service): Promise<Server> {
 function tlsOf({ tls }: Config, name: ListenerName): SecureContextOptions | undefined {
   if (!tls) return undefined;
   const ca = name === "main" && tls.clientCaFile ? readTextFile(tls.clientCaFile) : undefined;
-  return { cert: readTextFile(tls.certFile), key: readTextFile(tls.keyFile), ca, minVersion: "TLSv1.2" };
+  return {
+    cert: readTextFile(tls.certFile),
+    key: readTextFile(tls.keyFile),
+    ca: ca && asClientAnchors(ca),
+    minVersion: "TLSv1.2",
+  };
 }
 
 function registerMetrics(

@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
+import { isKeyRevoked, isKidRevoked } from "../decision/revoked-keys.js";
 import type { RevocationView } from "../decision/trust.js";
 import type { KeyWait } from "../keys/key-feed.js";
 import { MAX_KID_LENGTH, type PublicJwk, type PublicKey } from "../keys/public-key.js";
@@ -33,9 +34,10 @@ export interface KeyDirectory {
 
 /** An issuer's keys without the revoked ones and those past their deadline. */
 export function liveKeys({ rules, feed }: Issuer, revocations: RevocationView, nowMs: number): HeldKey[] {
-  return feed
-    .snapshot()
-    .keys.filter(({ key, retiresAtMs }) => nowMs < retiresAtMs && !revocations.hasKey(rules.name, key.kid));
+  const snapshot = feed.snapshot();
+  return snapshot.keys.filter(
+    ({ key, retiresAtMs }) => nowMs < retiresAtMs && !isKeyRevoked(revocations, rules.name, key, snapshot),
+  );
 }
 
 export function issuerNamed({ issuers }: State, name: string): Issuer {
@@ -88,7 +90,7 @@ export function createKeyDirectory(state: () => State, apiKeys: ApiKeyCache | un
         nowMs < snapshot.staleAtMs ? liveKeys(issuer, revocations, nowMs).filter(({ key }) => key.kid === kid) : [];
       found.push(...keys.map((held) => ({ issuer: issuer.rules.name, key: held.key, current: isCurrent(held) })));
       if (keys.length > 0) issuer.feed.use(nowMs, requestId);
-      if (keys.length > 0 || revocations.hasKey(issuer.rules.name, kid)) continue;
+      if (keys.length > 0 || isKidRevoked(revocations, issuer.rules.name, kid, snapshot)) continue;
       certain &&= provesAbsence(snapshot, nowMs) || snapshot.expiredKids.has(kid);
       waits.push(() => issuer.feed.awaitKid(kid, requestId));
     }

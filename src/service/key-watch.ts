@@ -1,5 +1,6 @@
+import { isKidRevoked } from "../decision/revoked-keys.js";
 import { diffKeys, type KeyChange } from "../keys/rotation.js";
-import type { HeldKey } from "../keys/snapshot.js";
+import { EMPTY_SNAPSHOT, type HeldKey } from "../keys/snapshot.js";
 import { type Cancel, type Clock, every } from "../util/clock.js";
 import { ServiceError } from "./errors.js";
 import { issuerNamed, liveKeys, loadedRevocations } from "./key-directory.js";
@@ -45,7 +46,9 @@ export function createKeyWatch({ state, subscribe, clock }: KeyWatchOptions): Wa
     const keys = issuer ? liveKeys(issuer, revocations, nowMs) : [];
     const snapshot = issuer?.feed.snapshot();
     const staleAtMs = snapshot?.fetchedAtMs === undefined ? undefined : snapshot.staleAtMs;
-    const changes = last ? diffKeys(last.keys, keys, (kid) => revocations.hasKey(name, kid)) : [];
+    const isRevoked = (kid: string): boolean =>
+      isKidRevoked(revocations, name, kid, snapshot ?? EMPTY_SNAPSHOT, last?.keys);
+    const changes = last ? diffKeys(last.keys, keys, isRevoked) : [];
     // A refresh that changed nothing is told only if the subscriber's set might otherwise go stale before a heartbeat.
     const extended = last?.staleAtMs !== staleAtMs && (last?.staleAtMs ?? 0) < nowMs + 2 * HEARTBEAT_MS;
     if (last && !heartbeat && !extended && changes.length === 0) return undefined;

@@ -1,9 +1,10 @@
 import type { Config } from "../config/schema.js";
-import { createIssuerIndex } from "../decision/issuers.js";
+import { createIssuerIndex, type IssuerRules } from "../decision/issuers.js";
 import type { Policy } from "../decision/requirement.js";
 import { createTokenCache, DEFAULT_CACHE_BYTES, type TokenCache } from "../decision/token-cache.js";
 import { NO_API_KEYS, NO_REVOCATIONS, type Trust } from "../decision/trust.js";
 import { EMPTY_SNAPSHOT } from "../keys/snapshot.js";
+import type { ClaimSource } from "../token/claim-mapping.js";
 import type { Issuers } from "./feeds.js";
 import type { Stored } from "./stored.js";
 
@@ -16,7 +17,9 @@ export interface State {
 }
 
 export async function createState(config: Config, issuers: Issuers, stored: Stored | undefined): Promise<State> {
-  const verifying = config.issuers.filter(({ publishOnly }) => !publishOnly).map(({ rules }) => rules);
+  const verifying = await Promise.all(
+    config.issuers.filter(({ publishOnly }) => !publishOnly).map(({ rules }) => compileMappings(rules)),
+  );
   return {
     config,
     issuers,
@@ -31,6 +34,16 @@ export async function createState(config: Config, issuers: Issuers, stored: Stor
       onKeysUnavailable: config.onKeysUnavailable,
     },
   };
+}
+
+async function compileMappings(rules: IssuerRules): Promise<IssuerRules> {
+  const compiled: Record<string, ClaimSource> = {};
+  for (const [field, source] of Object.entries(rules.claims)) {
+    if (source.kind !== "cel") continue;
+    const { compileClaimExpression } = await import("../decision/cel.js");
+    compiled[field] = { ...source, evaluate: compileClaimExpression(source.expression) };
+  }
+  return { ...rules, claims: { ...rules.claims, ...compiled } };
 }
 
 async function compilePolicies(configs: Config["policies"]): Promise<Map<string, Policy>> {

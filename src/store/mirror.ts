@@ -27,7 +27,7 @@ export interface Legacy {
 
 /** The store's revocations in memory, following its log of changes. It outlives any failure of the store. */
 export interface Mirror extends RevocationView {
-  revocations(): Pick<RevocationSet, "find" | "count" | "values">;
+  revocations(): Pick<RevocationSet, "find" | "count" | "values" | "keysOf" | "pinsOf">;
   /** Reads from the store, but a key that this replica has known as revoked stays so. */
   readonly getApiKeys: Store["getApiKeys"];
   /** Resolves when every write that was acknowledged before this call is in force here. */
@@ -153,7 +153,7 @@ export function createMirror({ store, clock, onApiKeyChange, onStatus }: MirrorO
     get loaded() {
       return status.syncedAtMs !== undefined;
     },
-    hasKey: (issuer, kid) => set.find("key", issuer, kid) !== undefined,
+    hasKey: (issuer, kid) => set.hasKey(issuer, kid),
     hasToken: (issuer, jti) => set.find("token", issuer, jti) !== undefined,
     subjectRevokedAtMs: (issuer, subject) => set.find("subject", issuer, subject)?.revokedAtMs,
     revocations: () => set,

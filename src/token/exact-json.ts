@@ -1,23 +1,53 @@
 import { isObject, type JsonObject } from "../util/json.js";
 
-// `JSON.parse` rounds integers past 2^53, so that two 64-bit ids can become one. These two keep them, as bigints.
+// `JSON.parse` rounds integers past 2^53, so that two 64-bit ids can become one. This module keeps them, as bigints.
 
-/** Every integer of fewer digits is exact as a double. */
-const LONG_DIGITS = /\d{16}/;
-const STRING_OR_NUMBER = /"(?:[^"\\]|\\.)*"|(-?\d[\d.eE+-]*)/g;
+/** Levels of objects and arrays, counting the outermost. Whatever reads claims may recurse this deep, and no deeper. */
+export const MAX_JSON_DEPTH = 100;
+
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|(-?\d[\d.eE+-]*)/g;
+const DECIMAL = /^(-?\d+)(?:\.(\d+))?(?:e([+-]?\d+))?$/i;
+
+/** `JSON.parse` with exact integers. Throws a `SyntaxError` as it does, and a `RangeError` past `MAX_JSON_DEPTH`. */
+export function parseExact(json: string): unknown {
+  const value: unknown = JSON.parse(json);
+  if (!mayBeRounded(value, 1)) return value;
+  const quoted = json.replace(STRING_OR_NUMBER, (match, number) => (number ? `"${number}"` : match));
+  return restore(value, JSON.parse(quoted));
+}
+
+/** Undefined for anything but a JSON object within `MAX_JSON_DEPTH`. */
+export function parseExactObject(json: string): JsonObject | undefined {
+  try {
+    const value = parseExact(json);
+    return isObject(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
 
 /** Parses a decision's `claimsJson`, which is a JSON object or, without a token, empty. */
 export function parseExactClaims(claimsJson: string): JsonObject {
-  const claims: JsonObject = JSON.parse(claimsJson || "{}");
-  if (!LONG_DIGITS.test(claimsJson)) return claims;
-  const quoted = claimsJson.replace(STRING_OR_NUMBER, (match, number) => (number ? `"${number}"` : match));
-  return restore(claims, JSON.parse(quoted)) as JsonObject;
+  return parseExact(claimsJson || "{}") as JsonObject;
+}
+
+const isLarge = (value: number): boolean => Math.abs(value) > Number.MAX_SAFE_INTEGER;
+
+/** Walks all of the value, since it also checks the depth. */
+function mayBeRounded(value: unknown, depth: number): boolean {
+  if (typeof value === "number") return isLarge(value);
+  if (typeof value !== "object" || value === null) return false;
+  if (depth > MAX_JSON_DEPTH) throw new RangeError("the JSON is nested too deeply");
+  let found = false;
+  for (const member of Array.isArray(value) ? value : Object.values(value)) {
+    if (typeof member !== "string" && mayBeRounded(member, depth + 1)) found = true;
+  }
+  return found;
 }
 
 /** `written` has the shape of `value`, with each number as the text that it was written in. */
 function restore(value: unknown, written: unknown): unknown {
-  if (typeof value === "number")
-    return !Number.isSafeInteger(value) && /^-?\d+$/.test(written as string) ? BigInt(written as string) : value;
+  if (typeof value === "number") return isLarge(value) ? (integerIn(written as string, value) ?? value) : value;
   if (Array.isArray(value)) return value.map((item, index) => restore(item, (written as unknown[])[index]));
   if (!isObject(value)) return value;
   return Object.fromEntries(
@@ -25,9 +55,23 @@ function restore(value: unknown, written: unknown): unknown {
   );
 }
 
-/** `JSON.stringify` for what `parseExactClaims` gave. */
+/** The integer that a JSON number spells, also with a fraction of zeros or an exponent. */
+function integerIn(text: string, rounded: number): bigint | undefined {
+  if (/^-?\d+$/.test(text)) return BigInt(text);
+  // This bounds the exponent: a few characters must not make a number of a billion digits.
+  if (!Number.isFinite(rounded)) return undefined;
+  const [, whole = "", fraction = "", exponent = "0"] = DECIMAL.exec(text) ?? [];
+  const digits = BigInt(whole + fraction);
+  const shift = Number(exponent) - fraction.length;
+  const scale = 10n ** BigInt(Math.abs(shift));
+  if (shift >= 0) return digits * scale;
+  return digits % scale === 0n ? digits / scale : undefined;
+}
+
+/** `JSON.stringify` for what `parseExact` gave. A large number that lost digits is `null`: it must not pass for an id. */
 export function stringifyExact(value: unknown): string {
   if (typeof value === "bigint") return String(value);
+  if (typeof value === "number" && isLarge(value)) return "null";
   if (Array.isArray(value)) return `[${value.map(stringifyExact).join()}]`;
   if (!isObject(value)) return JSON.stringify(value);
   const members = Object.entries(value).filter(([, member]) => member !== undefined);

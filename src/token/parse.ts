@@ -1,6 +1,7 @@
 import { isUtf8 } from "node:buffer";
-import { type JsonObject, parseObject } from "../util/json.js";
+import type { JsonObject } from "../util/json.js";
 import { memoized } from "../util/memo.js";
+import { parseExactObject } from "./exact-json.js";
 
 /** Three times the largest honest token known: Entra's, with 150 groups, is 10 KB. */
 export const MAX_TOKEN_BYTES = 32 * 1024;
@@ -14,6 +15,7 @@ export interface UnverifiedJws {
 }
 
 export interface UnverifiedToken extends UnverifiedJws {
+  /** An integer past 2^53 is a bigint, here and in the header. */
   readonly claims: JsonObject;
   readonly claimsJson: string;
 }
@@ -29,7 +31,7 @@ export function bareToken(text: string): string {
 /** All the tokens of one key have the same header. */
 const readHeader = memoized((segment) => {
   const bytes = decodeSegment(segment);
-  return bytes && isUtf8(bytes) ? parseObject(bytes.toString()) : undefined;
+  return bytes && isUtf8(bytes) ? parseExactObject(bytes.toString()) : undefined;
 });
 
 export function parseJws(text: string): UnverifiedJws | undefined {
@@ -49,7 +51,7 @@ export function parseToken(text: string): UnverifiedToken | undefined {
   const jws = parseJws(text);
   if (!jws || !isUtf8(jws.payload)) return undefined;
   const claimsJson = jws.payload.toString();
-  const claims = parseObject(claimsJson);
+  const claims = parseExactObject(claimsJson);
   if (!claims) return undefined;
   const { header, payload, signature, signedBytes } = jws;
   return { header, payload, signature, signedBytes, claims, claimsJson };

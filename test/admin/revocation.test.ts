@@ -1,6 +1,7 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { createAdmin } from "../../dist/src/admin/admin.js";
 import { MAX_REVOCATIONS } from "../../dist/src/admin/revocations.js";
+import { EMPTY_SNAPSHOT } from "../../dist/src/keys/snapshot.js";
 import { createMirror } from "../../dist/src/store/mirror.js";
 import { defer } from "../support/cleanup.js";
 import { createTestClock } from "../support/clock.js";
@@ -148,7 +149,8 @@ describe("the entries", () => {
     // The mirror's own clock stands still, so it reads the store only when told.
     const mirror = createMirror({ store, clock: createTestClock(), onApiKeyChange() {}, onStatus() {} });
     defer(mirror.close);
-    const issuers = new Map(["corp", "partner"].map((name) => [name, { rules: { clockSkewMs: SKEW_MS } }]));
+    const feed = { snapshot: () => EMPTY_SNAPSHOT, awaitKeys() {} };
+    const issuers = new Map(["corp", "partner"].map((name) => [name, { rules: { clockSkewMs: SKEW_MS }, feed }]));
     const { revocations: admin } = createAdmin({
       state: () => ({ config: adminConfig(), issuers }),
       stored: { store, mirror },

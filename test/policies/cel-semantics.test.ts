@@ -5,7 +5,8 @@ import { compileCel } from "../../dist/src/decision/cel.js";
 const CLAIMS = String.raw`{"seven":7,"two":2,"zero":0,"half":0.5,"yes":true,"nothing":null,"list":["a","b"],
   "safe":9007199254740991,"big":9007199254740993,"max":9223372036854775807,"wide":18446744073709551615,
   "huge":340282366920938463463374607431768211457,"vast":1${"0".repeat(400)},"quintillion":1000000000000000000,
-  "decimal":9007199254740993.0,"lower":9007199254740992.0,"exponent":1e21,"endless":1e999,"nanos":1700000000123456789,
+  "decimal":9007199254740992.75,"lower":9007199254740992.5,"exponent":1.00000000000000000000001e21,
+  "whole":9007199254740993.0,"power":1e21,"endless":1e999,"nanos":1700000000123456789,
   "high":"\ud83d","low":"\ude00"}`;
 
 /** A policy denies on false and on an error alike, so the negation tells them apart. */
@@ -93,6 +94,7 @@ describe("numbers past 2^53", () => {
     holds([
       'claims.exponent > 100 && -claims.exponent < 0u && claims.exponent != 1 && claims.exponent != "a" && has(claims.exponent)',
       "type(claims.exponent) == double && double(claims.exponent) < 1e30 && claims.endless > claims.huge",
+      "claims.whole == claims.big && claims.whole != 9007199254740992 && claims.power == 1e21 && claims.power / 2 == 5e20",
       "double(claims.big) > 100.0 && claims.big * 1.5 > claims.big && !(claims.decimal in [1, 2])",
       "int(claims.nanos / 1e9) == 1700000000 && timestamp(claims.nanos / 1e9).getMilliseconds() == 123",
     ]);

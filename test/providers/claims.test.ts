@@ -50,7 +50,8 @@ test.each([
   [{ exp: "4000000000" }, "token_malformed"],
   [{ aud: "account orders" }, "token_audience_mismatch"],
   [{ aud: { orders: true } }, "token_audience_mismatch"],
-  [{ sub: 2 ** 60 }, "missing_claim"],
+  [{ sub: 1.5 }, "missing_claim"],
+  [{ sub: ["user-1"] }, "missing_claim"],
 ])("%j is not guessed at", async (claims, reason) => {
   expect(await (await inspectKeys([key.jwk])).verdict(await key.sign(claims))).toBe(reason);
 });

@@ -12,6 +12,7 @@ import { MAX_TIMER_MS } from "../../util/clock.js";
 import { errorCode } from "../../util/errors.js";
 import { isLoopback } from "../../util/loopback.js";
 import { visible } from "../../util/text.js";
+import { trustOnly } from "../../util/tls.js";
 import { CommandError, EXIT_FAILED, EXIT_USAGE } from "../failure.js";
 import { readDuration, usageError } from "./values.js";
 
@@ -114,7 +115,7 @@ function tlsOf(server: URL, { caFile, clientCert, clientKey }: ClientOptions): S
   };
   check(() => ca === undefined || new X509Certificate(ca), "--ca-file: holds no PEM certificate");
   check(() => createSecureContext(identity), "--client-cert and --client-key: are not a PEM certificate and its key");
-  return { ca, ...identity };
+  return { ...trustOnly(ca), ...identity };
 }
 
 function transportTo(server: URL, options: ClientOptions, interceptors: Interceptor[]) {

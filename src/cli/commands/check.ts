@@ -2,42 +2,58 @@ import { ConfigError } from "../../config/faults.js";
 import { type ConfigOptions, loadConfig } from "../../config/load.js";
 import { type CheckReport, checkReport, type IssuerReport, type StoreReport } from "../../diagnosis/check.js";
 import { inspect } from "../../diagnosis/inspection.js";
+import { type SampleReport, trySample } from "../../diagnosis/sample-report.js";
 import { counted, quote } from "../../diagnosis/words.js";
 import { EXIT_FAILED } from "../failure.js";
+import { readPasted } from "../input.js";
 import { printLines, printReport } from "../report.js";
 
-export async function check(options: ConfigOptions & { readonly json?: boolean }): Promise<void> {
+interface Options extends ConfigOptions {
+  readonly json?: boolean;
+  readonly token?: string;
+}
+
+export async function check(options: Options): Promise<void> {
   const config = await Promise.resolve(options)
     .then(loadConfig)
     .catch((error) => {
       if (options.json && error instanceof ConfigError) printReport({ ok: false, faults: error.faults });
       throw error;
     });
+  const pasted = options.token === "-" ? await readPasted() : options.token;
   const inspection = await inspect(config);
-  const report = await checkReport(inspection);
+  const { state, stored } = inspection;
+  const basics = await checkReport(inspection);
+  const sample = pasted === undefined ? undefined : await trySample(pasted, state, { apiKeys: stored?.apiKeys });
+  const report = { ...basics, ok: basics.ok && sample?.ok !== false, sample };
   await inspection.close();
   if (options.json) printReport(report);
-  else printLines(linesOf(report));
+  else printLines(reportLines(report));
   if (!report.ok) process.exitCode = EXIT_FAILED;
 }
 
-function linesOf({ ok, issuers, store, redis, warnings }: CheckReport): string[] {
+export function reportLines(report: CheckReport & { sample: SampleReport | undefined }): string[] {
+  const { ok, issuers, requestHeaders, store, redis, sample, warnings } = report;
   return [
     "config: ok",
     ...issuers.flatMap(issuerLines),
+    ...(requestHeaders === "x-original" ? ["gateway: reads X-Original-Method and X-Original-URL"] : []),
     ...(store ? storeLines(store) : []),
     ...(redis ? [`redis: ${redis.ok ? "ok" : "FAILED"}`, ...row("error", redis.error)] : []),
-    ...[...warnings, ...(redis?.warnings ?? [])].map((warning) => `warning: ${warning}`),
+    ...(sample ? sampleLines(sample) : []),
+    ...[...warnings, ...(redis?.warnings ?? []), ...(sample?.warnings ?? [])].map((warning) => `warning: ${warning}`),
     ok ? "check passed" : "check FAILED",
   ];
 }
 
 const row = (label: string, text: string): string[] => (text === "" ? [] : [`  ${label.padEnd(8)} ${text}`]);
 
-function issuerLines({ name, ok, source, keys, skipped, error, fix }: IssuerReport): string[] {
+function issuerLines({ name, ok, source, headers, mappings, keys, skipped, error, fix }: IssuerReport): string[] {
   return [
     `issuer ${name}: ${ok ? `ok, ${counted(keys.length, "key")}` : "FAILED"}`,
     ...row("source", source),
+    ...row("headers", headers.join(", ")),
+    ...mappings.flatMap((mapping) => row("maps", `${mapping.field} from ${mapping.source}`)),
     ...keys.flatMap(({ kid, type, algorithms }) => row("taken", `${quote(kid)}  ${type}  ${algorithms.join(" ")}`)),
     ...skipped.flatMap(({ kid, reason }) => row("skipped", `${kid === "" ? "(no kid)" : quote(kid)}  ${reason}`)),
     ...row("error", error),
@@ -48,4 +64,14 @@ function issuerLines({ name, ok, source, keys, skipped, error, fix }: IssuerRepo
 function storeLines({ ok, source, exists, revocations, error }: StoreReport): string[] {
   const content = exists ? counted(revocations, "revocation") : "to be made at the first start";
   return [`store: ${ok ? `ok, ${content}` : "FAILED"}`, ...row("source", source), ...row("error", error)];
+}
+
+function sampleLines({ ok, mapped, error, fix }: SampleReport): string[] {
+  const given = Object.entries(mapped).filter(([, value]) => value.length > 0);
+  return [
+    `token: ${ok ? "allowed" : "DENIED"}`,
+    ...given.flatMap(([field, value]) => row(field, quote(value))),
+    ...row("error", error),
+    ...row("fix", fix),
+  ];
 }

@@ -1,7 +1,7 @@
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Revocation, RevocationKind, RevocationSchema } from "../../../gen/keyward/v1/admin_pb.js";
 import { MAX_TIME_MS } from "../../admin/input.js";
-import { asIdentifier, asTimeMs } from "../../token/claims.js";
+import { asExpiryMs, asIdentifier } from "../../token/claims.js";
 import { bareToken, MAX_TOKEN_BYTES, parseToken } from "../../token/parse.js";
 import { decodeText } from "../../util/text.js";
 import { type ClientOptions, withAdmin } from "../client/connect.js";
@@ -13,6 +13,7 @@ import {
   print,
   printJson,
   printListing,
+  remark,
   wordFor,
 } from "../client/output.js";
 import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../client/values.js";
@@ -34,7 +35,11 @@ const COLUMNS: Columns<Revocation> = {
 };
 
 export const key = (kid: string, options: RevokeOptions): Promise<void> =>
-  withAdmin(options, async (admin) => show(await admin.revokeKey({ issuer: options.issuer, kid }), options));
+  withAdmin(options, async (admin) => {
+    const response = await admin.revokeKey({ issuer: options.issuer, kid });
+    await show(response, options);
+    for (const warning of response.warnings) remark(`warning: ${warning}`);
+  });
 
 export const subject = (subject: string, options: RevokeOptions): Promise<void> =>
   withAdmin(options, async (admin) => show(await admin.revokeSubject({ issuer: options.issuer, subject }), options));
@@ -79,7 +84,7 @@ async function identify(given: string, options: ExpiryOptions) {
   if (!claims) return { jti: given, expiresAt: readExpiry(options) };
   const jti = asIdentifier(claims.jti);
   if (jti === "") throw usageError("the token has no jti; revoke its subject or its key, or use `api-key revoke`");
-  const expMs = asTimeMs(claims.exp);
+  const expMs = asExpiryMs(claims.exp);
   const overridden = (options.expiresIn ?? options.expiresAt) !== undefined;
   if (overridden || !expMs) return { jti, expiresAt: readExpiry(options) };
   return { jti, expiresAt: timestampFromMs(Math.ceil(Math.min(expMs, MAX_TIME_MS))) };

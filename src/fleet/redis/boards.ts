@@ -28,7 +28,9 @@ export function openBoards(config: RedisConfig, link: Link): Boards {
   function of({ rules, source, refresh }: IssuerConfig): Board | undefined {
     if (source.kind === "file" || source.kind === "none") return undefined;
     // Deadlines of retired keys are shared too, so the overlap must agree. The other settings apply as each replica has them.
-    const id = `${rules.name}:${hash("sha256", JSON.stringify([source, refresh.retiredOverlapMs])).slice(0, 32)}`;
+    // Without the headers, so that a new secret in them loses no retired key.
+    const place = { ...source, headers: undefined };
+    const id = `${rules.name}:${hash("sha256", JSON.stringify([place, refresh.retiredOverlapMs])).slice(0, 32)}`;
     const keys = ["snapshot", "failure", "lease", "budget"].map((part) => redisName(config, "keys", "v1", id, part));
     return {
       keysTtlMs: config.snapshotTtlMs ?? refresh.maxStaleMs,

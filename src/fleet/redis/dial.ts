@@ -4,6 +4,7 @@ import { Redis, type RedisOptions } from "ioredis";
 import type { RedisConfig } from "../../config/redis-schema.js";
 import type { Address } from "../../config/scalars.js";
 import { readTextFile } from "../../config/scalars.js";
+import { trustOnly } from "../../util/tls.js";
 import { inTime, replyCode } from "./errors.js";
 import { redisName } from "./names.js";
 
@@ -124,7 +125,7 @@ function tlsOption(option: "tls" | "sentinelTLS", { tls }: RedisConfig, host?: s
     minVersion: "TLSv1.2",
     rejectUnauthorized: true,
     ...(servername && { servername }),
-    ...(tls.caFile && { ca: readTextFile(tls.caFile) }),
+    ...(tls.caFile && trustOnly(readTextFile(tls.caFile))),
     ...(tls.certFile && tls.keyFile && { cert: readTextFile(tls.certFile), key: readTextFile(tls.keyFile) }),
   };
   return { [option]: settings };

@@ -8,8 +8,8 @@ import { FetchError, type KeySource } from "./source.js";
 import { createUrlSource } from "./url.js";
 
 export type SourceConfig =
-  | ({ readonly kind: "discovery"; readonly url: string; readonly issuers: readonly string[] } & HttpSettings)
-  | ({ readonly kind: "url"; readonly url: string } & HttpSettings)
+  | ({ readonly kind: "discovery"; readonly issuers: readonly string[] } & HttpSettings)
+  | ({ readonly kind: "url" } & HttpSettings)
   | { readonly kind: "file"; readonly path: string }
   | ({ readonly kind: "kms" } & KmsSettings)
   /** Dev mode without keys: every token is decode-only. */

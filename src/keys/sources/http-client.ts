@@ -3,6 +3,7 @@ import type { SecureContextOptions } from "node:tls";
 import { Agent, type Dispatcher, ProxyAgent, request } from "undici";
 import { errorCode } from "../../util/errors.js";
 import { decodeText, tidyPem } from "../../util/text.js";
+import { trustOnly } from "../../util/tls.js";
 import { VERSION } from "../../util/version.js";
 import { readBody } from "./http-body.js";
 import { type ProxySettings, proxyFor } from "./proxy.js";
@@ -15,6 +16,10 @@ export interface HttpSettings {
   readonly clientCertFile?: string | undefined;
   readonly clientKeyFile?: string | undefined;
   readonly bearerTokenFile?: string | undefined;
+  /** The configured URL. */
+  readonly url: string;
+  /** Names in lower case. They may hold secrets, so they go to no other origin than that of `url`. */
+  readonly headers?: Readonly<Record<string, string>> | undefined;
 }
 
 export type { ProxySettings };
@@ -43,16 +48,17 @@ const BASE_HEADERS = {
 
 /** Credentials are read anew for each fetch, since platforms rotate them on disk; so no connection outlives a fetch. */
 export function createHttpGet(settings: HttpSettings, proxy: ProxySettings, now: () => number): HttpGet {
+  const home = new URL(settings.url).origin;
   return async (start, { etag, signal }) => {
     const credentials = {
-      ca: await readCredential("ca_file", settings.caFile),
+      ...trustOnly(await readCredential("ca_file", settings.caFile)),
       cert: await readCredential("client_cert", settings.clientCertFile),
       key: await readCredential("client_key", settings.clientKeyFile),
     };
     const bearer = await readCredential("bearer_token_file", settings.bearerTokenFile);
     let url = start;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const headers: Record<string, string> = { ...BASE_HEADERS };
+      const headers: Record<string, string> = { ...BASE_HEADERS, ...(url.origin === home && settings.headers) };
       if (etag) headers["if-none-match"] = etag;
       if (bearer && url.origin === start.origin) headers.authorization = `Bearer ${bearer}`;
       const via = proxyFor(url, proxy);

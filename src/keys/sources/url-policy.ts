@@ -4,7 +4,7 @@ import { isLoopback } from "../../util/loopback.js";
 export function refuseUrl(text: string, allowHttp: boolean): string | undefined {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (url?.protocol !== "https:" && url?.protocol !== "http:") return "must be an https URL";
-  if (url.username !== "" || url.password !== "") return "must not hold credentials; use bearer_token_file";
+  if (url.username !== "" || url.password !== "") return "must not hold credentials; use headers or bearer_token_file";
   if (url.protocol === "http:" && !allowHttp && !isLoopback(url.hostname)) {
     return "must be https; http is only for loopback, or with allow_http: true";
   }

@@ -22,7 +22,7 @@ export function identityHeaders(
     "x-auth-verified": String(verified),
   };
   const claims = claimHeaders.length > 0 ? parseExactClaims(claimsJson) : {};
-  for (const { header, claim } of claimHeaders) headers[header] = encodeHeaderValue(readClaim(claims, [claim]));
+  for (const { header, claim } of claimHeaders) headers[header] = encodeHeaderValue(readClaim(claims, claim));
   return headers;
 }
 
@@ -35,7 +35,8 @@ export function encodeHeaderValue(value: unknown): string {
 function textOf(value: unknown): string {
   // A lone surrogate has no UTF-8, and replacing it would make two values one.
   if (typeof value === "string") return value.isWellFormed() ? value : "";
-  return value === undefined || value === null ? "" : stringifyExact(value);
+  const json = stringifyExact(value ?? null);
+  return json === "null" ? "" : json;
 }
 
 function percent(text: string): string {

@@ -3,6 +3,7 @@ import { unescape as percentDecode } from "node:querystring";
 import type { IntrospectionConfig } from "../../config/gateway-schema.js";
 import type { Decision } from "../../decision/decision.js";
 import type { Service } from "../../service/service.js";
+import { asIdentifier, asTimeMs } from "../../token/claims.js";
 import { parseExactClaims, stringifyExact } from "../../token/exact-json.js";
 import { secretsMatch } from "../../util/secrets.js";
 import { type Exchange, type Route, send } from "../exchange.js";
@@ -61,7 +62,26 @@ function describe({ allow, principal, claimsJson }: Decision): object {
   if (!allow || !principal) return { active: false };
   // A scope with a space in it would read as two.
   const scope = principal.scopes.filter((name) => !/\s/.test(name)).join(" ") || undefined;
-  return { ...parseExactClaims(claimsJson), active: true, sub: principal.subject, scope };
+  const claims = parseExactClaims(claimsJson);
+  const text = (value: unknown): unknown => asIdentifier(value) || value;
+  return {
+    ...claims,
+    active: true,
+    sub: principal.subject,
+    scope,
+    exp: wholeSeconds(claims.exp, principal.expiresAtMs),
+    iat: wholeSeconds(claims.iat),
+    nbf: wholeSeconds(claims.nbf),
+    jti: text(claims.jti),
+    client_id: text(claims.client_id),
+  };
+}
+
+/** `readMs` is what the decision made of the claim, which for `exp` may have been in another unit. */
+function wholeSeconds(claim: unknown, readMs = asTimeMs(claim)): unknown {
+  if (readMs === undefined) return undefined;
+  if (readMs !== asTimeMs(claim)) return Math.floor(readMs / 1000);
+  return typeof claim === "number" ? Math.floor(claim) : claim;
 }
 
 /** RFC 6749 section 5.2. */

@@ -49,9 +49,9 @@ export function createAdminService(admin: Admin): ServiceImpl<typeof AdminServic
 
   async function revoke(request: NewRevocation, note: Note) {
     note.about = { target_hash: logHash(request.target) };
-    const revocation = await admin.revocations.revoke(request);
+    const { warnings, ...revocation } = await admin.revocations.revoke(request);
     note.about = { ...note.about, issuer: revocation.issuer, revocation: revocation.id };
-    return { revocation: fromRevocation(revocation) };
+    return { revocation: fromRevocation(revocation), warnings: [...warnings] };
   }
 
   return {

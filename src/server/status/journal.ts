@@ -1,3 +1,4 @@
+import { isKidRevoked } from "../../decision/revoked-keys.js";
 import { diffKeys } from "../../keys/rotation.js";
 import { groupByKid, type HeldKey, type KeySnapshot } from "../../keys/snapshot.js";
 import type { Issuer } from "../../service/feeds.js";
@@ -36,9 +37,9 @@ export function createJournal({ state, stored, host: { clock } }: Service): Jour
 
   function look(name: string, issuer: Issuer, atMs: number): Seen {
     const { revocations } = state().trust;
-    const isRevoked = (kid: string): boolean => revocations.hasKey(name, kid);
     const before = seen.get(name);
     const snapshot = issuer.feed.snapshot();
+    const isRevoked = (kid: string): boolean => isKidRevoked(revocations, name, kid, snapshot);
     const live = liveKeys(issuer, revocations, atMs);
     const changes: Pick<KeyNews, "kid" | "kind">[] = before?.live ? diffKeys(before.live, live, isRevoked) : [];
     if (!snapshot.failure !== !before?.snapshot.failure)

@@ -1,6 +1,6 @@
 import crc32c from "crc-32/crc32c.js";
 import { type AlgorithmName, findAlgorithm } from "../../../token/algorithms.js";
-import { importPem } from "../../key-document.js";
+import { importPem } from "../../key-encodings.js";
 import { isUsable, type PublicKey } from "../../public-key.js";
 import { FetchError } from "../source.js";
 import type { PublicKeyAnswer } from "./client.js";

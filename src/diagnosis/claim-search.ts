@@ -1,0 +1,122 @@
+// Finds where a token keeps its roles, permissions or subject, for `explain` and `init` to propose a mapping. It looks
+// only at claims that providers use for that: a mapping onto a name that users can edit would let each pick a role.
+import { stringify } from "yaml";
+import type { ClaimSource } from "../token/claim-mapping.js";
+import { asIdentifier, asNames, type ClaimPath, readClaim } from "../token/claims.js";
+import { isObject, type JsonObject } from "../util/json.js";
+
+/** One place in the claims, with the names that it grants. */
+export interface Grants {
+  readonly path: ClaimPath;
+  readonly names: readonly string[];
+  /** Where the value has a shape that a path cannot read: CEL for the list of its names. */
+  readonly expression?: string;
+}
+
+/** The last word of a claim's name, also of `cognito:groups` and `https://shop.example/roles`. */
+const GRANT_NAMES = {
+  roles: /(?:^|[^a-z])(?:roles?|groups?|auth|authorities)$/i,
+  permissions: /(?:^|[^a-z])(?:permissions?|perms|privileges|grants|entitlements|auth|authorities)$/i,
+  scopes: /(?:^|[^a-z])(?:scopes?|scp)$/i,
+};
+export type GrantField = keyof typeof GRANT_NAMES;
+
+/** Users write these themselves: Auth0's and Supabase's, Clerk's, and by default Cognito's. */
+const USER_EDITABLE = /user_?metadata|unsafe|^custom:/i;
+/** Keycloak's `resource_access.CLIENT.roles` is the deepest in common use. */
+const MAX_DEPTH = 3;
+const ITEM_NAMES = ["name", "authority", "role", "value", "key"];
+/** Fit to be printed as it is, and copied into a config. */
+const PLAIN_NAME = /^(?!.*\$\{)[!#-&(-[\]-~]{1,160}$/;
+
+/** `audiences` are this API's own names. What a token grants at other clients is none of its business. */
+export function findGrants(claims: JsonObject, field: GrantField, audiences: readonly string[]): Grants[] {
+  function search(parent: JsonObject, above: ClaimPath): Grants[] {
+    return Object.keys(parent).flatMap((name) => {
+      const path = [...above, name];
+      const ofOtherClient = above.join() === "resource_access" && !audiences.includes(name);
+      if (ofOtherClient || USER_EDITABLE.test(name) || !PLAIN_NAME.test(name)) return [];
+      const value = readClaim(claims, path);
+      // Any deeper, as under one of several organizations or projects, a role holds only there.
+      if (isObject(value)) return path.length < MAX_DEPTH && holdsOwnGrants(path) ? search(value, path) : [];
+      return GRANT_NAMES[field].test(name) ? grantsIn(value, path) : [];
+    });
+  }
+  return search(claims, []);
+}
+
+const holdsOwnGrants = (path: ClaimPath): boolean => path.length === 1 || path[0] === "resource_access";
+
+function grantsIn(value: unknown, path: ClaimPath): Grants[] {
+  const read = celPath(path);
+  if (typeof value === "string" && value.includes(",")) {
+    const names = value.split(",").map((name) => name.trim());
+    return [{ path, names, expression: `${read}.split(",").map(name, name.trim())` }];
+  }
+  if (Array.isArray(value) && value.length > 0 && value.every(isObject)) {
+    // An item with more to it, such as the tenant that it holds in, does not grant its name outright.
+    const plain = value.every((item) =>
+      Object.keys(item).every((name) => /^(id|description)$/.test(name) || ITEM_NAMES.includes(name)),
+    );
+    const member = ITEM_NAMES.find((name) => value.every((item) => typeof item[name] === "string"));
+    if (!plain || !member) return [];
+    return [
+      { path, names: asNames(value.map((item) => item[member])), expression: `${read}.map(item, item.${member})` },
+    ];
+  }
+  const names = asNames(value);
+  return names.length > 0 || Array.isArray(value) ? [{ path, names }] : [];
+}
+
+/** Words of CEL that cannot follow a dot. */
+const CEL_WORDS = /^(?:in|true|false|null)$/;
+
+function celPath(path: ClaimPath): string {
+  const step = (name: string): string =>
+    /^[a-z_]\w*$/i.test(name) && !CEL_WORDS.test(name) ? `.${name}` : `[${JSON.stringify(name)}]`;
+  return `claims${path.map(step).join("")}`;
+}
+
+/** A mapping as the config has it. */
+export type WrittenMapping = string | ClaimPath | { from: (string | ClaimPath)[] } | { cel: string };
+
+const written = (path: ClaimPath): string | ClaimPath => (path.length === 1 ? (path[0] as string) : path);
+
+/** The mapping that gives the names of all these places. Each may be absent from other tokens. */
+export function mappingFor(places: readonly Pick<Grants, "path" | "expression">[]): WrittenMapping {
+  const [only] = places;
+  if (only && places.length === 1) return only.expression ? { cel: only.expression } : written(only.path);
+  if (!places.some(({ expression }) => expression)) return { from: places.map(({ path }) => written(path)) };
+  const parts = places.map(({ path, expression }) => {
+    const read = celPath(path);
+    const present = path.map((name, at) => `${JSON.stringify(name)} in ${celPath(path.slice(0, at))}`).join(" && ");
+    return `(${present} ? ${expression ?? `(type(${read}) == list ? ${read} : [${read}])`} : [])`;
+  });
+  return { cel: parts.join(" + ") };
+}
+
+/** The mapping that gives what `current` does, and what `found` holds. Undefined where `current` is an expression. */
+export function extendMapping(claims: JsonObject, current: ClaimSource, isDefault: boolean, found: readonly Grants[]) {
+  if (current.kind === "cel") return undefined;
+  const kept = current.paths
+    .filter((path) => !isDefault || readClaim(claims, path) !== undefined)
+    .filter((path) => !found.some((grants) => grants.path.join("\0") === path.join("\0")));
+  return mappingFor([...kept.map((path) => ({ path })), ...found]);
+}
+
+export const inlineYaml = (value: unknown): string =>
+  stringify(value, {
+    collectionStyle: "flow",
+    defaultStringType: "QUOTE_DOUBLE",
+    defaultKeyType: "PLAIN",
+    lineWidth: 0,
+    flowCollectionPadding: false,
+  }).trim();
+
+/** The claim that says who is calling, in a token without `sub`. Never an email or a name, which users may change. */
+export function findSubjectClaim(claims: JsonObject): string | undefined {
+  const present = (name: string): boolean => asIdentifier(claims[name]) !== "";
+  // A user's token names its client too, and all that client's users would become one.
+  const ofUser = ["sid", "session_state", "auth_time", "username", "email", "name"].some(present);
+  return ["user_id", "userId", "uid", "oid", ...(ofUser ? [] : ["client_id", "cid", "azp", "appid"])].find(present);
+}
