@@ -2,7 +2,14 @@ import { defineConfig } from "vitest/config";
 
 export default defineConfig({
   test: {
-    include: ["test/**/*.test.ts"],
+    projects: [
+      { extends: true, test: { name: "keyward", include: ["test/**/*.test.ts"], exclude: ["test/keycloak/**"] } },
+      // A project of its own, so that Keycloak starts once, and only for a run that has one of these tests.
+      {
+        extends: true,
+        test: { name: "keycloak", include: ["test/keycloak/*.test.ts"], globalSetup: "test/keycloak/server.js" },
+      },
+    ],
     setupFiles: ["test/support/setup.js"],
     // Most tests wait on child processes and timers, so more files than cores can run at once.
     maxWorkers: 3,
