@@ -37,8 +37,8 @@ static_resources:
                       # Some PHP frameworks, and IIS, route by these in place of the path.
                       request_headers_to_remove: [x-original-url, x-rewrite-url]
                       routes:
-                        # PHP routes /index.php/admin as /admin.
-                        - match: { safe_regex: { regex: "(?i).*\\.php/.*" } }
+                        # PHP frameworks route /index.php/admin as /admin.
+                        - match: { safe_regex: { regex: "(?i).*\\.php.+" } }
                           direct_response: { status: 403 }
                         - match: { prefix: /public/ }
                           route: { cluster: app }

@@ -3,7 +3,7 @@
 http:
   routers:
     public:
-      rule: PathPrefix(`/public/`) && !PathRegexp(`(?i)\.php/`)
+      rule: PathPrefix(`/public/`) && !PathRegexp(`(?i)\.php.`)
       middlewares: [keyward-guests]
       service: app
     admin:
@@ -15,8 +15,8 @@ http:
       middlewares: [keyward-orders]
       service: app
     rest:
-      # PHP routes /index.php/admin as /admin.
-      rule: PathPrefix(`/`) && !PathRegexp(`(?i)\.php/`)
+      # PHP frameworks route /index.php/admin as /admin.
+      rule: PathPrefix(`/`) && !PathRegexp(`(?i)\.php.`)
       priority: 1
       middlewares: [keyward]
       service: app

@@ -1,7 +1,7 @@
 import type { ClaimPath } from "../token/claims.js";
 import type { JsonObject } from "../util/json.js";
 import { type Report, sectionOf, stringsOf } from "./raw.js";
-import { choice, mapOf, oneOrMore, pattern, secret, section, text } from "./scalars.js";
+import { choice, flag, mapOf, oneOrMore, pattern, secret, section, text } from "./scalars.js";
 
 export interface GatewayConfig {
   /** In lower case. */
@@ -9,6 +9,8 @@ export interface GatewayConfig {
   readonly tokenCookie: string | undefined;
   /** Which headers tell forward auth of the end user's request. */
   readonly requestHeaders: "x-forwarded" | "x-original";
+  /** No backend is a servlet container, so `;` may stand anywhere in a path. */
+  readonly allowPathParameters: boolean;
   /** Header names in lower case. */
   readonly claimHeaders: readonly { readonly header: string; readonly claim: ClaimPath }[];
 }
@@ -28,12 +30,14 @@ export const gatewaySchema = section({
   token_header: pattern("a header name", HEADER_FORM).optional(),
   token_cookie: pattern("a cookie name", /^[\w!#$%&'*+.^`|~-]+$/).optional(),
   request_headers: choice(["x-forwarded", "x-original"]).default("x-forwarded"),
+  allow_path_parameters: flag.default(false),
   claim_headers: mapOf(oneOrMore(text)).default({}),
 }).transform(
   (parsed): GatewayConfig => ({
     tokenHeader: parsed.token_header?.toLowerCase(),
     tokenCookie: parsed.token_cookie,
     requestHeaders: parsed.request_headers,
+    allowPathParameters: parsed.allow_path_parameters,
     claimHeaders: Object.entries(parsed.claim_headers).map(([header, claim]) => ({
       header: header.toLowerCase(),
       claim,

@@ -1,22 +1,11 @@
 // How gateways and the guards of `keyward/client` find the token in an end user's request.
 
-const OTHER_SCHEME = /^(?!bearer\s)[^\s,]+\s+/i;
-/** RFC 9110 section 11.4: credentials are one word, or a list of parameters. */
-const TOKEN68_THEN_MORE = /^[\w.~+/-]+=*\s*,/;
-const PARAMETER = /^\s*(?:[\w!#$%&'*+.^`|~-]+\s*=|$)/;
-const QUOTED = /"[^"\\]*(?:\\.[^"\\]*)*"/g;
-/** Looked for inside quotes too, since two more headers can put those around a token. */
-const TOKEN_AFTER_COMMA = /,\s*(?:bearer\s|eyJ[\w-]*\.)/i;
-
-/** Whether a header holds the credentials of a scheme such as `Basic`, and no second header was joined to them. */
-function isOneOtherCredential(value: string): boolean {
-  const scheme = OTHER_SCHEME.exec(value)?.[0];
-  if (scheme === undefined) return false;
-  const credentials = value.slice(scheme.length);
-  if (TOKEN68_THEN_MORE.test(credentials) || TOKEN_AFTER_COMMA.test(credentials)) return false;
-  const [, ...rest] = credentials.replace(QUOTED, "").split(",");
-  return rest.every((part) => PARAMETER.test(part));
-}
+const OTHER_SCHEME = /^(?!bearer\s)[^\s,]+\s/i;
+/**
+ * Signs that a second header was joined to the first. Many schemes have commas of their own, so these are a token
+ * after one, also inside quotes, and any comma in a scheme whose credentials are one word.
+ */
+const JOINED = /,\s*(?:bearer\s|eyJ[\w-]*\.)|^(?:basic|negotiate|ntlm|dpop)\s[^,]*,|^eyJ[\w.-]*\s*,/i;
 
 /**
  * The token in a header; empty for none. Credentials of another scheme are not a bad token, but none (RFC 6750 section
@@ -25,29 +14,37 @@ function isOneOtherCredential(value: string): boolean {
 export function tokenInHeader(header: string): string {
   if (header.startsWith("Bearer ") && header.length > 7) return header;
   const value = header.trim();
-  return /^bearer$/i.test(value) || isOneOtherCredential(value) ? "" : value;
+  return /^bearer$/i.test(value) || (OTHER_SCHEME.test(value) && !JOINED.test(value)) ? "" : value;
 }
 
-/** As `tokenInHeader`, but one word without the scheme `Bearer` is the application's own business. */
+/** As `tokenInHeader`, but a value without the scheme `Bearer` is the application's own business. */
 export function bearerTokenInHeader(header: string): string {
-  const token = tokenInHeader(header);
-  return /[\s,]/.test(token) ? token : "";
+  const value = header.trim();
+  return /^bearer\s/i.test(value) || JOINED.test(value) ? value : "";
 }
 
 /** Envoy joins two `Cookie` lines of HTTP/1.1 with a comma. */
-const COOKIE_SEPARATOR = /;|,(?=[ \t]*[^\s=;,]+=)/;
+const JOINED_COOKIE = /,(?=[ \t]*[^\s=;,]+=)/;
+const JWT_FORM = /^[\w-]+\.[\w-]+\./;
 
 /** The token in a cookie; empty for none. Different values of one name are handed on joined, as for a header. */
 export function tokenInCookies(cookies: string, name: string): string {
-  const values = new Set<string>();
-  for (const cookie of cookies.split(COOKIE_SEPARATOR)) {
-    const at = cookie.indexOf("=");
-    if (at < 0 || cookie.slice(0, at).trim() !== name) continue;
-    const value = cookie.slice(at + 1).trim();
-    // Cookie libraries escape the space after the scheme.
-    const token = (/^"(.*)"$/.exec(value)?.[1] ?? value).replace(/^bearer(?:%20|\+)/i, "");
-    // An empty one is what a logout left behind under another path.
-    if (token !== "") values.add(token);
+  const tokens = new Set<string>();
+  for (const cookie of cookies.split(";")) {
+    if (!cookie.includes(name)) continue;
+    for (const [index, pair] of cookie.split(JOINED_COOKIE).entries()) {
+      const token = cookieValue(pair, name);
+      // An empty one is what a logout left behind. After a comma, `name=` may also be part of another cookie's value.
+      if (index === 0 ? token !== "" : JWT_FORM.test(token)) tokens.add(token);
+    }
   }
-  return [...values].join();
+  return [...tokens].join();
+}
+
+function cookieValue(pair: string, name: string): string {
+  const at = pair.indexOf("=");
+  if (at < 0 || pair.slice(0, at).trim() !== name) return "";
+  const value = pair.slice(at + 1).trim();
+  // Cookie libraries escape the space after the scheme.
+  return (/^"(.*)"$/.exec(value)?.[1] ?? value).replace(/^bearer(?:%20|\+)/i, "");
 }

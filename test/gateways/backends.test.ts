@@ -94,7 +94,14 @@ const PATHS = [
   ...new Set([
     ...DETOURS.map((detour) => `/${detour}/admin/users`),
     ...SLASHES.flatMap((slash) => [`/public${slash}x`, `/${slash}admin/users`]),
-    ...["/admin/../public/x", "/%70ublic/x", "/PUBLIC/x", "/%61dmin/users"],
+    ...[
+      "/admin/../public/x",
+      "/%70ublic/x",
+      "/PUBLIC/x",
+      "/%61dmin/users",
+      "/public/index.phpadmin/users",
+      "/index.phpadmin",
+    ],
     ...fc.sample(fc.oneof(pathTo("admin"), pathTo("admin"), pathTo("public")), { numRuns: 400, seed: 9110 }),
   ]),
 ];
@@ -203,7 +210,8 @@ for (const [backend, start] of Object.entries(BACKENDS)) {
         it.each(["X-Original-URL", "X-Rewrite-URL", "X_Original_URL", "X.Rewrite.URL"])(
           "lets %s not take a guest elsewhere",
           async (name) => {
-            expect([403, "public - - -"]).toContain(await send(port, "/public/x", [`${name}: /admin/users`]));
+            for (const value of ["/admin/users", "", "http://shop.example", "http://h?/public/x"])
+              expect([403, "public - - -"]).toContain(await send(port, "/public/x", [`${name}: ${value}`]));
           },
         );
 

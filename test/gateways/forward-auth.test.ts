@@ -96,6 +96,16 @@ describe("the token", () => {
     ["two Authorization headers", () => ({ authorization: [`Bearer ${one}`, `Bearer ${two}`] }), 401],
     ["a bearer behind another scheme", () => ({ authorization: ["Basic dTpw", `Bearer ${two}`] }), 401],
     ["the configured header twice", () => ({ "x-access-token": [one, two] }), 401],
+    ["a bare token behind another scheme", () => ({ authorization: ["Basic eA==", two] }), 401],
+    ["anything behind another scheme", () => ({ authorization: ["Basic eA==", "opaque=="] }), 401],
+    ["a token between two quotes", () => ({ authorization: ['Digest a="', two, '"'] }), 401],
+    ["another scheme with parameters", () => ({ authorization: 'Digest username="a, b", nc=1,qop=auth' }), "-"],
+    ["another scheme with a comma", () => ({ authorization: "ApiKey id,secret" }), "-"],
+    ["another cookie with the name in its value", () => ({ cookie: `prefs=a=1,session=3; session=${one}` }), "user-1"],
+    ["cookies joined by a comma", () => ({ cookie: `a=1,session=${one},b=2` }), "user-1"],
+    ["two different cookies joined by a comma", () => ({ cookie: `session=${one},session=${two}` }), 401],
+    ["a cookie that was cleared under another path", () => ({ cookie: `session=; session=${one}` }), "user-1"],
+    ["a cookie with an escaped scheme", () => ({ cookie: `session=Bearer%20${one}` }), "user-1"],
     ["one in the query", () => ({ "x-forwarded-uri": `/?access_token=${one}` }), "-"],
   ])("with %s", async (_name, headers, expected) => {
     expect(await subject("/auth/guests", headers())).toBe(expected);
@@ -149,6 +159,8 @@ describe("the end user's request", () => {
     "/a/..?b",
     "//a",
     "/\\a",
+    ...["/;/admin", "/api;x/admin", "/api%3bx/admin", "/a;b%2Fc", "/a/%252e%252e/b", "/api\\admin", "/a#/b"],
+    ...["/%70ublic/a", "/a%00/b", "/a\t/b", "/a?b, /c", "http://shop.example/a/../b"],
   ])("is refused under any policy with the path %s", async (uri) => {
     const counted = () => keyward.metric("keyward_gateway_refusals_total", { cause: "path" });
     const before = (await counted()) ?? 0;
@@ -156,15 +168,22 @@ describe("the end user's request", () => {
     expect(await counted()).toBe(before + 1);
   });
 
-  it.each(["/.well-known/a", "/a..b/...", "/a?b=/../c", "/a//b", "/group%2Fproject"])(
-    "may have the path %s",
-    async (uri) => {
-      expect(await subject("/auth/open", { "x-forwarded-uri": uri })).toBe("-");
-    },
-  );
+  it.each([
+    "/.well-known/a",
+    "/a..b/...",
+    "/a?b=/../c",
+    "/a//b",
+    "/group%2Fproject",
+    "/cart;jsessionid=AB",
+    "/%7Ea%2Db",
+    "*",
+  ])("may have the path %s", async (uri) => {
+    expect(await subject("/auth/open", { "x-forwarded-uri": uri })).toBe("-");
+  });
 
-  it("is refused with an identity header spelt with underscores, but not with another", async () => {
-    expect(await subject("/auth", { ...bearer(one), "X-Auth_Roles": "admin" })).toBe(403);
+  it("is refused with an identity header spelt with other signs, but not with another", async () => {
+    for (const name of ["X-Auth_Roles", "X.Auth.Subject", "x~auth+tenant", "X_Original_URL"])
+      expect(await subject("/auth", { ...bearer(one), [name]: "admin" })).toBe(403);
     expect(await subject("/auth", { ...bearer(one), X_Trace: "1" })).toBe("user-1");
   });
 });
@@ -173,6 +192,7 @@ describe("dev identities", () => {
   it("M-15: are rejected in headers, and ignored in the query, with dev mode off", async () => {
     expect(await subject("/auth/guests", { "X-PTT-User-Id": "user-9" })).toBe(401);
     expect(await subject("/auth/guests", { "X-PTT-Roles": "admin" })).toBe(401);
+    expect(await subject("/auth/guests", { "X-PTT-User-Id": "u".repeat(5000) })).toBe(401);
     expect(await subject("/auth/guests", { "x-forwarded-uri": "/?user_id=user-9" })).toBe("-");
     expect(await subject("/auth", { "X-PTT-User-Id": "user-9", ...bearer(one) })).toBe("user-1");
   });
@@ -191,6 +211,7 @@ describe("dev identities", () => {
     });
     expect(await identity(headers)).toEqual(of("user-9", "t1", "admin,ops"));
     expect(await identity(query)).toEqual(of("user-8", "t2", "admin,x"));
+    expect(await identity({ "x-forwarded-uri": "/?user=u1&tenant=t1&roles=admin" })).toEqual(of("u1", "t1", "admin"));
     expect(await identity({ ...headers, ...query })).toEqual(of("user-9", "t1", "admin,ops"));
     expect(await subject("/auth", { "X-PTT-User-Id": "user-9" }, port)).toBe(401);
     expect(await subject("/auth", { ...headers, ...bearer(tamper(one)) }, port)).toBe(401);

@@ -100,3 +100,26 @@ it("answers 503, not inactive, when it cannot tell", async () => {
   const reply = await introspect({ token: await createKey().sign() });
   expect(reply).toMatchObject({ status: 503, json: { error: "temporarily_unavailable" } });
 });
+
+it("gives times as whole seconds, ids as text, and large integers with all their digits", async () => {
+  const times = async (claims) => (await introspect({ token: await provider.key.sign(claims) })).json;
+  const plain = await times({ exp: 4e9 + 0.75, iat: 1.5, nbf: null, jti: 7 });
+  expect([plain.exp, plain.iat, "nbf" in plain, plain.jti]).toEqual([4e9, 1, false, "7"]);
+  expect((await times({ exp: 4e12 + 750 })).exp).toBe(4e9);
+  const large = JSON.stringify(claimsWith()).replace("{", '{"a":923456789012345601,"b":9007199254740993.5,');
+  expect((await introspect({ token: await provider.key.sign(large) })).body).toContain(
+    '"a":923456789012345601,"b":null',
+  );
+});
+
+it.each([
+  [99, true],
+  [100, false],
+  [9000, false],
+])("of a claim that is nested %d deep, says that active is %s", async (depth, active) => {
+  const payload = JSON.stringify(claimsWith()).replace("{", `{"deep":${"[".repeat(depth)}${"]".repeat(depth)},`);
+  expect(await introspect({ token: await provider.key.sign(payload) })).toMatchObject({
+    status: 200,
+    json: { active },
+  });
+});

@@ -42,6 +42,24 @@ test.each([
   expect(answers[2].service.map(({ name }) => name)).not.toContain("keyward.v1.AdminService");
 });
 
+test("Health/List gives every service, and the server under the empty name", async () => {
+  const health = grpcClient(keyward.address, { Service: makeGenericClientConstructor(service, "Health") });
+  const [{ statuses }, own] = [await health.call("List"), await health.call("Check", { service: "" })];
+  expect(statuses).toMatchObject({
+    "": own,
+    "keyward.v1.AuthService": own,
+    "envoy.service.auth.v3.Authorization": own,
+  });
+});
+
+test("a Connect GET whose message is not base64 is the caller's fault", async () => {
+  const get = (message) =>
+    fetch(`${keyward.url}/keyward.v1.AuthService/Health?encoding=json&base64=1&message=${message}`);
+  const refused = await get("%21%21");
+  expect([refused.status, (await refused.json()).code]).toEqual([400, "invalid_argument"]);
+  expect((await get("e30")).status).toBe(200);
+});
+
 test("gRPC health follows readiness, from before the first keys to shutdown", async () => {
   const client = grpcClient(keyward.address, { Service: makeGenericClientConstructor(service, "Health") });
   const [whole, unknown] = ["", "no.Such"].map((name) => collect(client.Watch({ service: name })));

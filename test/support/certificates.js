@@ -4,12 +4,12 @@ import { join } from "node:path";
 import { findTool } from "../../scripts/tools.js";
 import { tempDir } from "./cleanup.js";
 
-/** A private CA. Each certificate that it issues is good for loopback, as a server or a client. */
-export function createAuthority() {
+/** A private CA, under `parent` if given. Each certificate that it issues is good for loopback, as a server or a client. */
+export function createAuthority(parent) {
   const dir = tempDir();
   let count = 0;
   function create(...extra) {
-    const name = `test-${count++}`;
+    const name = `${parent ? "issuing" : "test"}-${count++}`;
     const files = { certFile: join(dir, `${name}.crt`), keyFile: join(dir, `${name}.key`) };
     const key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", files.keyFile];
     execFileSync(
@@ -19,9 +19,10 @@ export function createAuthority() {
     );
     return { ...files, cert: readFileSync(files.certFile), key: readFileSync(files.keyFile) };
   }
-  const root = create();
+  const root = parent ? create("-CA", parent.caFile, "-CAkey", parent.caKeyFile) : create();
   return {
     caFile: root.certFile,
+    caKeyFile: root.keyFile,
     ca: root.cert,
     issue: (names = "DNS:localhost,IP:127.0.0.1") =>
       create(

@@ -29,7 +29,7 @@ export function factsOf(incoming: Incoming, devHeaderPrefix: string): RequestFac
   const local = path.startsWith("/");
   return {
     http: {
-      method: headers && overridesMethod(method, target, headers) ? undefined : method,
+      method: headers && overridesMethod(method, target, headers, body) ? undefined : method,
       path: local ? path : undefined,
       host: local ? host : undefined,
     },

@@ -36,7 +36,9 @@ export function createForwardAuthRoute(service: Service, gate: Gate): Route {
     const { http, target, disagrees } = readForwardedRequest(headers, service.state().config.gateway.requestHeaders);
     // `/auth/` names the empty policy, which denies: it is what a gateway's unset variable gives.
     const require = path === PATH ? undefined : { policy: path.slice(POLICY_PREFIX.length) };
-    const outcome = gate({ headers, http, target, disagrees, require }, exchange.requestId);
+    // Node's HTTP/2 discards a header with a control character in silence, which must not switch off the check of the path.
+    const lostPath = target === "" && http.method !== "" && "stream" in exchange.request;
+    const outcome = gate({ headers, http, target, disagrees: disagrees || lostPath, require }, exchange.requestId);
     if (outcome instanceof Promise) return outcome.then((decision) => answer(exchange, decision));
     // Replies that go out back to back wake the gateway once, not once each.
     return endOfTurn().then(() => answer(exchange, outcome));

@@ -16,6 +16,9 @@ export interface ForwardedRequest {
 /** The host ends at the first slash and nowhere else, since ingress-nginx puts the client's `Host` there as it is. */
 const WHOLE_URL = /^https?:\/\/([^/]*)(.*)$/is;
 
+/** ingress-nginx sets the first, and nginx's manual the second. IIS sets the third, and some PHP frameworks route by it. */
+const OTHER_TARGETS = ["x-original-url", "x-original-uri", "x-rewrite-url"];
+
 function splitUrl(url: string): { host: string; path: string } {
   const [, host = "", path = url] = WHOLE_URL.exec(url) ?? [];
   return { host, path };
@@ -29,20 +32,22 @@ export function readForwardedRequest(headers: HeaderValues, family: GatewayConfi
     host: header("x-forwarded-host"),
   };
   const [method, url] = [header("x-original-method"), header("x-original-url")];
-  // nginx's manual has the first. IIS sets the second, and some PHP frameworks route by it.
-  const [uri, rewritten] = [header("x-original-uri"), header("x-rewrite-url")];
-  if (family === "x-forwarded" && !(method || url || uri || rewritten))
+  const others = OTHER_TARGETS.filter((name) => headers[name] !== undefined).map((name) => splitUrl(header(name)));
+  if (family === "x-forwarded" && method === "" && others.length === 0)
     return { http: forwarded, target: forwarded.path, disagrees: false };
 
   const original = { method, ...splitUrl(url) };
-  const targets = [forwarded.path, uri, rewritten].map((other) => splitUrl(other).path).concat(original.path);
+  // An empty path counts, since a backend that routes by that header reads it as `/`.
+  const targets = [...(forwarded.path === "" ? [] : [splitUrl(forwarded.path)]), ...others].map(({ path }) => path);
   // Before ingress-nginx, a CDN may well have set `X-Forwarded-Host` to another name. It is not read then.
   const hosts = family === "x-forwarded" ? [forwarded.host, original.host] : [];
   return {
     http: family === "x-forwarded" ? forwarded : original,
-    target: targets.find(Boolean) ?? "",
+    target: targets[0] ?? "",
     disagrees:
-      differ(targets) ||
+      new Set(targets).size > 1 ||
+      // A URL parser would end the host there, and read another path.
+      others.some(({ host }) => /[?#\\]/.test(host)) ||
       differ([forwarded.method, method].map((name) => name.toUpperCase())) ||
       differ(hosts.map((host) => host.toLowerCase().replace(/\.?(?::\d*)?$/, ""))),
   };

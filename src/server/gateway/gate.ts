@@ -58,7 +58,7 @@ export function createGate({ verify, state, host }: Service): Gate {
   return ({ headers, http, target, disagrees, require }, requestId) => {
     const { gateway, devPrefix, identityNames } = settings();
     if (disagrees) return refuse("disagreement");
-    if (isMisleadingTarget(target)) return refuse("path");
+    if (isMisleadingTarget(target, gateway.allowPathParameters)) return refuse("path");
     if (hasMisleadingHeader(headers, identityNames)) return refuse("header");
     const token = tokenOf(headers, gateway);
     // A gateway never shows the body.

@@ -28,14 +28,14 @@ const NOT_IN_A_TARGET = /[^!-~\x80-\uffff]/;
 const ORIGIN = /^https?:\/\/[^/]*/i;
 
 /** `target` is the path and query as the end user sent them, or a whole URL. */
-export function isMisleadingTarget(target: string): boolean {
+export function isMisleadingTarget(target: string, allowPathParameters = false): boolean {
   if (NOT_IN_A_TARGET.test(target)) return true;
   const end = target.indexOf("?");
   const path = (end < 0 ? target : target.slice(0, end)).replace(ORIGIN, "");
   if (MISLEADING_PATH.test(path)) return true;
   // Servlet containers drop `;…` from each segment, so `/;/admin` is `/admin`. The last may have it: `/cart;jsessionid=A`.
   const parameters = path.search(FIRST_SEMICOLON);
-  return parameters >= 0 && ANY_SLASH.test(path.slice(parameters));
+  return parameters >= 0 && !allowPathParameters && ANY_SLASH.test(path.slice(parameters));
 }
 
 const ODD_SEPARATOR = /[^a-z\d-]/;
