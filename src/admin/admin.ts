@@ -9,6 +9,7 @@ import { invalid } from "./input.js";
 import { createRevocationAdmin } from "./revocations.js";
 
 const PRUNE_PERIOD_MS = 60_000;
+const PIN_PERIOD_MS = 1000;
 
 /** What an admin can do. A door must pass the caller through `gate` first. */
 export interface Admin {
@@ -31,8 +32,9 @@ export function createAdmin({ state, stored, host, verify }: Service): Admin | u
   const revocations = createRevocationAdmin(context);
   const audit = createAdminAudit(host.logs, clock);
   // A failure needs no report of its own: the mirror makes one, and the next round tries again.
-  const prune = coalesce(async () => void (await Promise.allSettled([revocations.prune(), revocations.pin()])));
-  const stopPruning = every(clock, PRUNE_PERIOD_MS, prune);
+  const prune = coalesce(() => revocations.prune().catch(() => {}));
+  const pin = coalesce(() => revocations.pin().catch(() => {}));
+  const stops = [every(clock, PRUNE_PERIOD_MS, prune), every(clock, PIN_PERIOD_MS, pin)];
 
   return {
     gate: createAdminGate(config, verify),
@@ -46,7 +48,7 @@ export function createAdmin({ state, stored, host, verify }: Service): Admin | u
       return issuers.map((issuer) => issuerHealth(issuer, stored.mirror, clock.now()));
     },
     close() {
-      stopPruning();
+      for (const stop of stops) stop();
       audit.close();
     },
   };

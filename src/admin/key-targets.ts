@@ -1,7 +1,6 @@
 // Which keys an admin means by a kid, and what the admin should know of that.
 import { soleCurrentKeys } from "../decision/find-key.js";
-import type { PublicKey } from "../keys/public-key.js";
-import { EMPTY_SNAPSHOT, isCurrent, type KeySnapshot, keysNamed } from "../keys/snapshot.js";
+import { EMPTY_SNAPSHOT, type HeldKey, isCurrent, type KeySnapshot, keysNamed } from "../keys/snapshot.js";
 import type { State } from "../service/state.js";
 
 export interface KeyTargets {
@@ -10,22 +9,20 @@ export interface KeyTargets {
   readonly warnings: readonly string[];
 }
 
-export const thumbprintsNamed = (snapshot: KeySnapshot, name: string): string[] => [
-  ...new Set((keysNamed(snapshot, name) ?? []).map(({ key }) => key.thumbprint)),
-];
-
-/** `pinned`: an earlier call settled what this kid means, and the source may have a new key by now. */
-export function findKeyTargets({ issuers }: State, issuer: string, kid: string, pinned: boolean): KeyTargets {
+/** `pinned`: the keys that an earlier call took this kid to mean. The source may have a new one by now. */
+export function findKeyTargets({ issuers }: State, issuer: string, kid: string, pinned: readonly string[]): KeyTargets {
   const snapshot = issuers.get(issuer)?.feed.snapshot() ?? EMPTY_SNAPSHOT;
-  const named = thumbprintsNamed(snapshot, kid);
-  const guessed = named.length > 0 || pinned ? [] : kidlessKeys(snapshot);
-  const thumbprints = [...new Set([...named, ...guessed.map((key) => key.thumbprint)])];
+  const named = distinct(keysNamed(snapshot, kid) ?? []);
+  const guessed = named.length > 0 ? [] : distinct(kidlessKeys(snapshot)).filter((name) => !pinned.includes(name));
+  const thumbprints = pinned.length > 0 ? named : [...named, ...guessed];
   const warnings = [];
   if (guessed.length > 0) {
     warnings.push(
-      `issuer ${issuer}'s keys have no kids, so every key that a token with this kid may have been signed by is revoked: ${thumbprints.join(", ")}. To revoke just one, delete this revocation and name that one as the kid`,
+      pinned.length > 0
+        ? `this kid was revoked before, when issuer ${issuer} had another key. ${guessed.join(", ")} is not revoked; to revoke it, name that as the kid`
+        : `issuer ${issuer}'s keys have no kids, so every key that a token with this kid may have been signed by is revoked: ${guessed.join(", ")}. To revoke just one, delete this revocation and name that one as the kid`,
     );
-  } else if (named.length === 0 && !pinned) {
+  } else if (named.length === 0 && pinned.length === 0) {
     warnings.push(
       `issuer ${issuer} has no key with this kid just now, so only tokens that carry it are stopped; compare it with \`keyward keys\``,
     );
@@ -41,8 +38,8 @@ export function findKeyTargets({ issuers }: State, issuer: string, kid: string, 
  * Where the source has no kids, a token may carry any. So the kid means the key that would verify such a token, and
  * the retired ones that did before the source changed.
  */
-function kidlessKeys({ keys }: KeySnapshot): PublicKey[] {
-  if (keys.some(({ key }) => key.named)) return [];
-  const retired = keys.filter((held) => !isCurrent(held));
-  return [...soleCurrentKeys(keys), ...retired].map(({ key }) => key);
+function kidlessKeys({ keys, hasKids }: KeySnapshot): HeldKey[] {
+  return hasKids ? [] : [...soleCurrentKeys(keys), ...keys.filter((held) => !isCurrent(held))];
 }
+
+const distinct = (keys: readonly HeldKey[]): string[] => [...new Set(keys.map(({ key }) => key.thumbprint))];

@@ -5,7 +5,7 @@ import { type Revocation, type RevocationKind, revocationId } from "../store/sto
 import { bareToken, parseToken } from "../token/parse.js";
 import type { AdminContext } from "./context.js";
 import { checkPage, checkText, checkTimeAfter, invalid, type PageRequest } from "./input.js";
-import { findKeyTargets, thumbprintsNamed } from "./key-targets.js";
+import { findKeyTargets } from "./key-targets.js";
 
 /** Of each kind. Every worker holds them all in memory. */
 export const MAX_REVOCATIONS = 500_000;
@@ -46,7 +46,8 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
     // Just after a start, the keys may still be loading, and another replica may have made this revocation.
     await Promise.all([state().issuers.get(issuer)?.feed.awaitKeys(), mirror.sync()]);
     const known = mirror.revocations();
-    const pinned = known.find("key", issuer, target) !== undefined && known.pinsOf(id).length > 0;
+    const pins = known.find("key", issuer, target) ? known.pinsOf(id) : [];
+    const pinned = pins.flatMap((pin) => readPin(pin)?.thumbprint ?? []);
     return findKeyTargets(state(), issuer, target, pinned);
   }
 
@@ -110,16 +111,22 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
       if (deleted === 0) throw new ServiceError("not_found", "id: no revocation has it");
     },
 
-    /** Pins the keys that have come to be listed under a revoked kid, so that they stay revoked when the kid is gone. */
+    /**
+     * Pins revocations that were made before their key was listed. Not those that have a pin: a key that takes the
+     * revoked one's place under its kid has not leaked, and must work once it has a kid of its own.
+     */
     async pin(): Promise<void> {
       const known = mirror.revocations();
-      for (const [issuer, { feed }] of state().issuers) {
-        const missing = known.keysOf(issuer).flatMap((entry) => {
-          const pins = thumbprintsNamed(feed.snapshot(), entry.target).map((name) => createPin(entry, name));
-          return pins.filter(({ id }) => !known.pinsOf(entry.id).some((pin) => pin.id === id));
-        });
-        if (missing.length > 0) await store.putRevocations(missing);
-      }
+      if (known.count("key") === 0) return;
+      const pins = [...state().issuers].flatMap(([issuer, { feed }]) =>
+        [...feed.snapshot().namesOf].flatMap(([thumbprint, names]) =>
+          names
+            .flatMap((name) => known.find("key", issuer, name) ?? [])
+            .filter(({ id }) => known.pinsOf(id).length === 0)
+            .map((entry) => createPin(entry, thumbprint)),
+        ),
+      );
+      if (pins.length > 0) await store.putRevocations(pins);
     },
 
     /** Deletes the token entries that have lapsed. */

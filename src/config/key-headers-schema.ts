@@ -1,4 +1,5 @@
-import type { JsonObject } from "../util/json.js";
+import { z } from "zod";
+import { isObject, type JsonObject } from "../util/json.js";
 import { type Report, sectionOf } from "./raw.js";
 import { mapOf, pattern } from "./scalars.js";
 
@@ -9,15 +10,23 @@ const RESERVED_HEADER =
   /^(host|connection|keep-alive|upgrade|expect|te|trailer|transfer-encoding|content-length|accept-encoding|range|if-.*|proxy-.*)$/i;
 
 /** `keys.headers`: what a key endpoint wants to be sent. Names come out in lower case. */
-export const keyHeadersSchema = mapOf(pattern("printable ASCII on one line", /^[!-~][ -~]*$/)).transform((headers) =>
-  Object.fromEntries(Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value])),
-);
+export const keyHeadersSchema = z
+  .preprocess(withoutBadNames, mapOf(pattern("printable ASCII on one line", /^[!-~][ -~]*$/)))
+  .transform((headers) =>
+    Object.fromEntries(Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value])),
+  );
+
+/** `checkKeyHeaders` reports those. A fault in the value would name the key, which may be a whole line with its secret. */
+function withoutBadNames(headers: unknown): unknown {
+  return isObject(headers)
+    ? Object.fromEntries(Object.entries(headers).filter(([name]) => HEADER_NAME.test(name)))
+    : headers;
+}
 
 export function checkKeyHeaders(keys: JsonObject, report: Report): void {
   const seen = new Set<string>();
   for (const header of Object.keys(sectionOf(keys.headers))) {
     const name = header.toLowerCase();
-    // Not named, since it may be a whole line with its secret.
     if (!HEADER_NAME.test(header)) report.fault([], "has a key that is not a header name");
     else if (RESERVED_HEADER.test(header)) report.fault([header], "is set by Keyward itself");
     else if (seen.has(name)) report.fault([header], "is named twice");

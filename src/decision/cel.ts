@@ -51,7 +51,7 @@ export function compileClaimExpression(source: string): (claims: JsonObject) => 
 function toCel(value: unknown): CelInput {
   if (Array.isArray(value)) return value.map(toCel);
   if (isObject(value)) return new Map(Object.entries(value).map(([name, member]) => [name, toCel(member)]));
-  // A large integer is a bigint, so this one was written with a fraction, and its digits are gone.
+  // A large integer is a bigint, so this one was written with a fraction or a vast exponent, and its digits are gone.
   if (typeof value === "number" && isLarge(value)) return rounded(value);
   return value as CelInput;
 }

@@ -78,7 +78,7 @@ function withoutKid({ kid, x5t, hints }: KeyQuery, snapshot: KeySnapshot): reado
     const named = keysNamed(snapshot, name);
     if (named) return named;
   }
-  if (kid !== "" && keys.some(({ key }) => key.named)) return undefined;
+  if (kid !== "" && snapshot.hasKids) return undefined;
   if (x5t !== "" && keys.some(({ key }) => key.jwk.x5t !== undefined)) return undefined;
   // Counting retired keys would make every token ambiguous for as long as a rotation's overlap lasts.
   return keys.filter(isCurrent);

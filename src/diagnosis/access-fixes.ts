@@ -1,4 +1,4 @@
-import { DEFAULT_CLAIM_MAPPING, mapList, mapSingle, sourceValue } from "../token/claim-mapping.js";
+import { mapList, mapSingle, sourceValue } from "../token/claim-mapping.js";
 import { extendMapping, findGrants, findSubjectClaim, type GrantField, inlineYaml } from "./claim-search.js";
 import type { IssuerEvidence } from "./evidence.js";
 import { listed, oneOf, quote } from "./words.js";
@@ -20,16 +20,15 @@ export function permissionsFix(evidence: IssuerEvidence): string {
 }
 
 function remedyFor(fact: GrantField, wanted: readonly string[], { claims, rules }: IssuerEvidence): string {
-  const source = rules.claims[fact];
   const found = findGrants(claims, fact, rules.audiences === "any" ? [] : rules.audiences).filter(({ names }) =>
     names.some((name) => wanted.includes(name)),
   );
   const [first] = found;
   if (!first) return "Have the provider grant that, and get a new token.";
-  // By value, since a worker's config is a copy.
-  const isDefault = JSON.stringify(source) === JSON.stringify(DEFAULT_CLAIM_MAPPING[fact]);
-  const mapping = extendMapping(claims, source, isDefault, found);
-  const change = mapping ? `set claims.${fact}: ${inlineYaml(mapping)}` : `add it to the expression in claims.${fact}`;
+  const mapping = extendMapping(claims, rules.claims, fact, found);
+  const change = mapping
+    ? `set claims.${fact}: ${inlineYaml(mapping)}`
+    : `have an expression in claims.${fact} give that too.`;
   return `It has such a value at ${quote(first.path)}. If that is where this provider puts ${fact}, and users cannot edit it, then for issuer ${rules.name} ${change}`;
 }
 

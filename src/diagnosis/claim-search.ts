@@ -1,7 +1,8 @@
 // Finds where a token keeps its roles, permissions or subject, for `explain` and `init` to propose a mapping. It looks
 // only at claims that providers use for that: a mapping onto a name that users can edit would let each pick a role.
+import { isDeepStrictEqual } from "node:util";
 import { stringify } from "yaml";
-import type { ClaimSource } from "../token/claim-mapping.js";
+import { type ClaimMapping, DEFAULT_CLAIM_MAPPING } from "../token/claim-mapping.js";
 import { asIdentifier, asNames, type ClaimPath, readClaim } from "../token/claims.js";
 import { isObject, type JsonObject } from "../util/json.js";
 
@@ -13,18 +14,20 @@ export interface Grants {
   readonly expression?: string;
 }
 
-/** The last word of a claim's name, also of `cognito:groups` and `https://shop.example/roles`. */
+/** A claim's name, perhaps after a namespace as in `cognito:groups`. Not `requested_role` or `denied_permissions`. */
+const named = (words: string): RegExp => new RegExp(`(?:^|[:/])(?:(?:user|app|realm)[_-]?)?(?:${words})$`, "i");
 const GRANT_NAMES = {
-  roles: /(?:^|[^a-z])(?:roles?|groups?|auth|authorities)$/i,
-  permissions: /(?:^|[^a-z])(?:permissions?|perms|privileges|grants|entitlements|auth|authorities)$/i,
-  scopes: /(?:^|[^a-z])(?:scopes?|scp)$/i,
+  roles: named("roles?|groups?|auth|authorities"),
+  permissions: named("permissions?|perms|privileges|grants|entitlements|auth|authorities"),
+  scopes: named("scopes?|scp"),
 };
 export type GrantField = keyof typeof GRANT_NAMES;
 
 /** Users write these themselves: Auth0's and Supabase's, Clerk's, and by default Cognito's. */
 const USER_EDITABLE = /user_?metadata|unsafe|^custom:/i;
-/** Keycloak's `resource_access.CLIENT.roles` is the deepest in common use. */
-const MAX_DEPTH = 3;
+/** Objects that hold the caller's own grants. Under any other, such as an organization or `act`, a role is not the caller's here. */
+const CONTAINERS = /^(?:realm_access|resource_access|app_metadata|public_?metadata|ext|https?:\/\/.*)$/i;
+const ZITADEL_PROJECT = /^urn:zitadel:iam:org:project:(\w+):roles$/;
 const ITEM_NAMES = ["name", "authority", "role", "value", "key"];
 /** Fit to be printed as it is, and copied into a config. */
 const PLAIN_NAME = /^(?!.*\$\{)[!#-&(-[\]-~]{1,160}$/;
@@ -34,18 +37,17 @@ export function findGrants(claims: JsonObject, field: GrantField, audiences: rea
   function search(parent: JsonObject, above: ClaimPath): Grants[] {
     return Object.keys(parent).flatMap((name) => {
       const path = [...above, name];
-      const ofOtherClient = above.join() === "resource_access" && !audiences.includes(name);
+      const client = above.join() === "resource_access" ? name : ZITADEL_PROJECT.exec(name)?.[1];
+      const ofOtherClient = client !== undefined && !audiences.includes(client);
       if (ofOtherClient || USER_EDITABLE.test(name) || !PLAIN_NAME.test(name)) return [];
       const value = readClaim(claims, path);
-      // Any deeper, as under one of several organizations or projects, a role holds only there.
-      if (isObject(value)) return path.length < MAX_DEPTH && holdsOwnGrants(path) ? search(value, path) : [];
+      const isContainer = client !== undefined || (above.length === 0 && CONTAINERS.test(name));
+      if (isObject(value)) return isContainer ? search(value, path) : [];
       return GRANT_NAMES[field].test(name) ? grantsIn(value, path) : [];
     });
   }
   return search(claims, []);
 }
-
-const holdsOwnGrants = (path: ClaimPath): boolean => path.length === 1 || path[0] === "resource_access";
 
 function grantsIn(value: unknown, path: ClaimPath): Grants[] {
   const read = celPath(path);
@@ -95,14 +97,29 @@ export function mappingFor(places: readonly Pick<Grants, "path" | "expression">[
   return { cel: parts.join(" + ") };
 }
 
-/** The mapping that gives what `current` does, and what `found` holds. Undefined where `current` is an expression. */
-export function extendMapping(claims: JsonObject, current: ClaimSource, isDefault: boolean, found: readonly Grants[]) {
+/** The mapping that gives what the issuer's does for this field, and what `found` holds. Undefined if none can be written. */
+export function extendMapping(claims: JsonObject, mapping: ClaimMapping, field: GrantField, found: readonly Grants[]) {
+  const current = mapping[field];
   if (current.kind === "cel") return undefined;
-  const kept = current.paths
-    .filter((path) => !isDefault || readClaim(claims, path) !== undefined)
-    .filter((path) => !found.some((grants) => grants.path.join("\0") === path.join("\0")));
-  return mappingFor([...kept.map((path) => ({ path })), ...found]);
+  const kept = current.paths.filter((path) => !hasPath(found, path)).map((path) => ({ path }));
+  if (!found.some(({ expression }) => expression)) return mappingFor([...kept, ...found]);
+  // An expression is long enough without a default that this provider does not use.
+  const isDefault = isDeepStrictEqual(current, DEFAULT_CLAIM_MAPPING[field]);
+  const places = [...kept.filter(({ path }) => !isDefault || readClaim(claims, path) !== undefined), ...found];
+  const joinable = places.every(
+    (place) => "expression" in place || (field !== "scopes" && holdsText(claims, place.path)),
+  );
+  return joinable ? mappingFor(places) : undefined;
 }
+
+/** Whether CEL reads the claim as a path does. A path also reads numbers, and Zitadel's map. */
+function holdsText(claims: JsonObject, path: ClaimPath): boolean {
+  const items = [readClaim(claims, path) ?? []].flat();
+  return !isObject(claims[path.join()]) && items.every((item) => typeof item === "string");
+}
+
+export const hasPath = (places: readonly { path: ClaimPath }[], path: ClaimPath): boolean =>
+  places.some((place) => isDeepStrictEqual(place.path, path));
 
 export const inlineYaml = (value: unknown): string =>
   stringify(value, {
@@ -113,10 +130,12 @@ export const inlineYaml = (value: unknown): string =>
     flowCollectionPadding: false,
   }).trim();
 
+const OF_USER = /user|name|mail|phone|session|^(?:sid|upn|amr|auth_time)$/i;
+
 /** The claim that says who is calling, in a token without `sub`. Never an email or a name, which users may change. */
 export function findSubjectClaim(claims: JsonObject): string | undefined {
   const present = (name: string): boolean => asIdentifier(claims[name]) !== "";
   // A user's token names its client too, and all that client's users would become one.
-  const ofUser = ["sid", "session_state", "auth_time", "username", "email", "name"].some(present);
+  const ofUser = Object.keys(claims).some((name) => !/^client/i.test(name) && OF_USER.test(name));
   return ["user_id", "userId", "uid", "oid", ...(ofUser ? [] : ["client_id", "cid", "azp", "appid"])].find(present);
 }

@@ -30,7 +30,7 @@ export function issuerWarnings({ rules, publishOnly }: IssuerConfig, snapshot: K
     !areSpellings(rules.issuers) &&
       `a list under issuer is for spellings of one issuer, and ${listed(rules.issuers)} may be several: they share one set of keys, so each can sign for the others. Give each an entry of its own`,
     purposeOfTyp(rules.typ) && `with typ ${quote(rules.typ)}, only tokens that are not meant for access pass`,
-    !current.some(({ key }) => key.named) &&
+    !snapshot.hasKids &&
       soleCurrentKeys(current).length < current.length &&
       'its keys have no kids and several are of one type, so a token picks one only by a thumbprint; to give them kids, write the file as { "KID": "PEM" } or as a JWKS',
   ];
@@ -43,7 +43,7 @@ export function revocationWarnings(
   snapshot: KeySnapshot,
   revocations: Pick<RevocationSet, "keysOf" | "pinsOf">,
 ): string[] {
-  if (snapshot.keys.length === 0 || snapshot.keys.some(({ key }) => key.named)) return [];
+  if (snapshot.keys.length === 0 || snapshot.hasKids) return [];
   return revocations
     .keysOf(name)
     .filter(({ id, target }) => revocations.pinsOf(id).length === 0 && !keysNamed(snapshot, target))

@@ -63,7 +63,7 @@ export function signatureFix(evidence: IssuerEvidence): string {
       ? "The signature is in DER, as KMS and OpenSSL make it. The signer must convert it to R and S side by side (RFC 7518 section 3.4)."
       : `The signature has ${counted(length, "byte")}, and this key makes ${key.signatureBytes}. The token was cut short, or signed by another key.`;
   }
-  if (!key && !snapshot.keys.some((held) => held.key.named))
+  if (!key && !snapshot.hasKids)
     return "The issuer's keys have no kids, so only the current one was tried, and it did not sign this token. If the key was replaced, get a new token: an overlap needs kids.";
   return (
     skippedFix(evidence) ??

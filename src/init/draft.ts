@@ -5,6 +5,7 @@ import {
   findGrants,
   findSubjectClaim,
   type Grants,
+  hasPath,
   mappingFor,
   type WrittenMapping,
 } from "../diagnosis/claim-search.js";
@@ -15,7 +16,7 @@ import { asIdentifier, asNames, type ClaimPath } from "../token/claims.js";
 import { TYPE_CLAIMS } from "../token/purpose.js";
 import type { JsonObject } from "../util/json.js";
 import { visible } from "../util/text.js";
-import { isOwnAudience, type Provider, providerOf, type Sample } from "./providers.js";
+import { CLIENT_PROOFS, isOwnAudience, type Provider, providerOf, type Sample } from "./providers.js";
 
 /** What the user said. It goes before what the sample suggests. */
 export interface Choices {
@@ -45,7 +46,7 @@ export function draftIssuer(sample: Sample, choices: Choices = {}): Draft {
     todo = [],
   } = provider.recipe(sample, audience, asNames(claims.aud).includes(audience));
   const namesSource = ["url", "file", "discovery"].some((source) => choices.keys?.[source] !== undefined);
-  const mappings = mappingsFor(claims, audience, roles);
+  const { mappings, guessed } = mappingsFor(claims, audience, roles);
   const issuer = {
     name: choices.name ?? provider.name,
     issuer: settings.issuer ?? sample.iss,
@@ -58,7 +59,6 @@ export function draftIssuer(sample: Sample, choices: Choices = {}): Draft {
     required_claims: unlessEmpty({ ...accessMarkersIn(claims), ...settings.required_claims }),
   };
   const unknown = JSON.stringify(issuer).includes(PLACEHOLDER);
-  const guessed = roles.length === 0 && Object.keys(mappings).length > 0;
   const verify =
     "The mappings under claims follow the sample. Make sure that users cannot edit the claims that they read.";
   const replace = `Replace each ${PLACEHOLDER}; until then no token passes. The audience is the name that the provider gives this API.`;
@@ -95,16 +95,17 @@ function mappingsFor(claims: JsonObject, audience: string, knownRoles: readonly 
     // The default is the claim of the field's own name.
     if (mapping !== field) mappings[field] = mapping;
   }
-  return mappings;
+  const expected = [...knownRoles, ["roles"], ["permissions"]].map((path) => ({ path }));
+  return { mappings, guessed: [...roles, ...permissions].some(({ path }) => !hasPath(expected, path)) };
 }
 
-const hasPath = (places: readonly Grants[], path: ClaimPath): boolean =>
-  places.some((place) => place.path.join("\0") === path.join("\0"));
-
 /** Claims by which the provider tells its access tokens from its others. */
-function accessMarkersIn(claims: JsonObject): Record<string, string> {
-  const markers = TYPE_CLAIMS.map((name) => [name, asIdentifier(claims[name])] as const);
-  return Object.fromEntries(markers.filter(([, value]) => /^(?:access(?:[_-]?token)?|bearer)$/i.test(value)));
+function accessMarkersIn(claims: JsonObject): Record<string, string | string[]> {
+  const types = TYPE_CLAIMS.map((name) => [name, asIdentifier(claims[name])] as const);
+  return Object.fromEntries([
+    ...types.filter(([, value]) => /^(?:access(?:[_-]?token)?|bearer)$/i.test(value)),
+    ...["azpacr", "appidacr"].filter((name) => name in claims).map((name) => [name, CLIENT_PROOFS]),
+  ]);
 }
 
 const unlessEmpty = <T extends object>(section: T): T | undefined =>

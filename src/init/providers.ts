@@ -82,8 +82,8 @@ const okta: Provider = {
 const ENTRA_V2 = `https://login.microsoftonline.com/${TENANT_PLACEHOLDER}/v2.0`;
 const ENTRA_V1 = `https://sts.windows.net/${TENANT_PLACEHOLDER}/`;
 const ENTRA_ISS = /^https:\/\/(?:login\.microsoftonline\.com|sts\.windows\.net)\/([^/]+)\//;
-/** How the client proved itself. Every access token says, and no ID token. */
-const CLIENT_PROOFS = ["0", "1", "2"];
+/** How the client proved itself, in `azpacr` or `appidacr`. Every access token of Entra says, and no ID token. */
+export const CLIENT_PROOFS = ["0", "1", "2"];
 
 const entra: Provider = {
   name: "entra",
@@ -98,7 +98,7 @@ const entra: Provider = {
       settings: {
         issuer: v1 ? [ENTRA_V2, ENTRA_V1] : ENTRA_V2,
         tenants: [known ? tenant : PLACEHOLDER],
-        ...((!hasToken(sample) || marker in sample.claims) && { required_claims: { [marker]: CLIENT_PROOFS } }),
+        ...(!hasToken(sample) && { required_claims: { [marker]: CLIENT_PROOFS } }),
       },
       roles: [["roles"]],
       todo: [
@@ -164,7 +164,10 @@ const firebase: Provider = {
 const keycloak: Provider = {
   name: "keycloak",
   title: "Keycloak",
-  recognises: ({ iss, claims }) => /\/realms\/[^/]+$/.test(iss) || isObject(claims.realm_access),
+  // PingAM has realms too, under /oauth2/.
+  recognises: (sample) =>
+    isObject(sample.claims.realm_access) ||
+    (/(?<!\/oauth2.*)\/realms\/[^/]+$/.test(sample.iss) && (!hasToken(sample) || sample.claims.typ === "Bearer")),
   audience: ({ claims }) => asIdentifier(claims.azp),
   recipe: (sample, audience, inToken) => ({
     settings: {
@@ -180,6 +183,9 @@ const keycloak: Provider = {
     todo: [
       !inToken &&
         `In Keycloak, add an audience mapper for ${audience} to each client that calls this API, or to a client scope of theirs.`,
+      inToken &&
+        audience !== sample.claims.azp &&
+        `Keycloak also puts in aud each client at which the user has a role. If ${audience} is not this API, run init again with --audience.`,
       sample.claims.organization === undefined &&
         "For a tenant, switch organizations on in the realm, and have clients ask for the scope `organization`.",
     ],
@@ -201,6 +207,28 @@ const github: Provider = {
       "Give the job the permission `id-token: write`.",
     ],
   }),
+};
+
+/** Other services that issue every customer's jobs a token for any audience, with the claim that names the customer. */
+const CUSTOMER_CLAIMS = new Map([
+  ["https://gitlab.com", "project_id"],
+  ["https://app.terraform.io", "terraform_organization_id"],
+  ["https://agent.buildkite.com", "organization_slug"],
+]);
+
+const sharedService: Provider = {
+  name: "default",
+  title: "a service that signs for all its customers",
+  recognises: ({ iss }) => CUSTOMER_CLAIMS.has(iss),
+  recipe(sample) {
+    const claim = CUSTOMER_CLAIMS.get(sample.iss) ?? "";
+    return {
+      settings: { required_claims: { [claim]: claimOr(sample, claim) } },
+      todo: [
+        `Anybody there can get a token for your audience, so required_claims admits one ${claim}. Widen it with care.`,
+      ],
+    };
+  },
 };
 
 const IN_CLUSTER = /^https:\/\/kubernetes\.default(?:\.svc[\w.]*)?\/?$/;
@@ -235,13 +263,19 @@ const other: Provider = {
   title: "an OpenID provider",
   recognises: () => true,
   audience: ({ claims }) => (claims.aud === undefined ? asIdentifier(claims.client_id) : ""),
-  recipe: (sample, audience, inToken) =>
-    sample.claims.aud === undefined && asIdentifier(sample.claims.client_id) === audience
-      ? { settings: { claims: { audience: "client_id" } } }
-      : { todo: [!inToken && hasToken(sample) && `Have the provider put ${audience} in the tokens' aud.`] },
+  recipe(sample, audience, inToken) {
+    const byClient = sample.claims.aud === undefined && asIdentifier(sample.claims.client_id) === audience;
+    return {
+      settings: byClient ? { claims: { audience: "client_id" } } : {},
+      todo: [
+        !inToken && !byClient && hasToken(sample) && `Have the provider put ${audience} in the tokens' aud.`,
+        "If strangers can get this issuer's tokens for your audience, add required_claims that only your own meet.",
+      ],
+    };
+  },
 };
 
-const PROVIDERS = [entra, cognito, google, firebase, github, kubernetes, keycloak, okta, auth0];
+const PROVIDERS = [entra, cognito, google, firebase, github, sharedService, kubernetes, keycloak, okta, auth0];
 
 export const providerOf = (sample: Sample): Provider => PROVIDERS.find((known) => known.recognises(sample)) ?? other;
 

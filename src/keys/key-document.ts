@@ -6,7 +6,7 @@ import { decodeText } from "../util/text.js";
 import {
   attempt,
   decodeBare,
-  firstBlock,
+  derIn,
   importDer,
   importPem,
   importRsaXml,
@@ -14,15 +14,13 @@ import {
   isEncodedKey,
   PEM_BLOCK,
 } from "./key-encodings.js";
+import { WRAPPER_MEMBER } from "./key-names.js";
 import { importJwk, isUsable, type PublicKey, type SkippedKey } from "./public-key.js";
 import { FetchError, type KeyList } from "./sources/source.js";
 
 /** The largest honest key set known is 12 KB. */
 export const MAX_DOCUMENT_BYTES = 1024 * 1024;
 export const MAX_KEYS = 1000;
-
-/** Where APIs put one key among other members: Keycloak's realm, Spring's `token_key`, and cloud key services. */
-const WRAPPER_MEMBER = /^(?:public[_-]?key(?:[_-]?pem)?|pem|key|value|certificate|cert)$/i;
 
 /** Reads a JWKS, a JWK, a map of kid to key, or keys and certificates in PEM, base64 or DER. Throws unless one is usable. */
 export function readKeyDocument(bytes: Uint8Array): KeyList {
@@ -62,8 +60,8 @@ function importXml(text: string): (PublicKey | SkippedKey)[] {
 /** A key without the PEM's first and last line, several on a line each, or a whole document in base64. */
 function importBare(text: string): (PublicKey | SkippedKey)[] | undefined {
   if (text.includes("-----")) return undefined;
-  const lines = text.split(/\s*[\r\n]\s*/);
-  if (lines.length > 1 && lines.every(isEncodedKey)) return bounded(lines).map((line) => importPem(line));
+  const lines = text.split(/[\r\n]+/).filter((line) => line.trim() !== "");
+  if (lines.length > 1 && lines.every(isEncodedKey)) return importChain(lines.map((line) => ["", line]));
   const bytes = decodeBare(text);
   const readable = bytes && (isDer(bytes) || /^(?:-----BEGIN |\{)/.test(bytes.toString("latin1", 0, 11)));
   return readable ? importBytes(bytes) : undefined;
@@ -91,13 +89,30 @@ function importDocument(document: JsonObject): (PublicKey | SkippedKey)[] {
   // Azure Key Vault.
   if (isObject(document.key) && isJwk(document.key)) return [importJwk({ ...document.key, kid: undefined })];
   const members = Object.entries(document);
-  const pems = members.filter((member): member is [string, string] => isEncodedKey(member[1]));
-  const [[name, pem] = []] = pems;
-  if (name === undefined || pem === undefined) throw new FetchError("malformed", 'the key set has no "keys" array');
-  // The name of such a member is no kid. A map with nothing but one PEM stays a map, whatever its kid.
-  if (pems.length === 1 && WRAPPER_MEMBER.test(name) && (members.length > 1 || !pem.includes("-----")))
-    return [importPem(pem, { kid: asIdentifier(document.kid) })];
-  return bounded(pems).map(([kid, encoded]) => importPem(encoded, { kid }));
+  const encoded = members.filter((member): member is [string, string] => isEncodedKey(member[1]));
+  // Beside a PEM, other base64 is no key of the set.
+  const pems = encoded.filter(([, text]) => text.includes("-----"));
+  const found = pems.length > 0 ? pems : encoded;
+  const [[name, text] = []] = found;
+  if (name === undefined || text === undefined) throw new FetchError("malformed", 'the key set has no "keys" array');
+  const isWrapper = found.length === 1 && WRAPPER_MEMBER.test(name) && (members.length > 1 || pems.length === 0);
+  if (!isWrapper) return importChain(found);
+  // The member's name is no kid. A PEM keeps it as one besides, since it may be published, and revoked, by that name.
+  return importChain([...pems, [asIdentifier(document.kid), text]]);
+}
+
+/** A CA's key must not get to sign tokens because its certificate came along with the leaf. */
+function importChain(entries: readonly (readonly [kid: string, text: string])[]): (PublicKey | SkippedKey)[] {
+  const certificates = bounded([...entries]).map(([, text]) => attempt(() => new X509Certificate(derIn(text))));
+  const authorities = new Set(
+    certificates.flatMap((names) => (names && names.issuer !== names.subject ? [names.issuer] : [])),
+  );
+  return entries.map(([kid, text], index) => {
+    const names = certificates[index];
+    return names && authorities.has(names.subject)
+      ? { kid, reason: "it is the CA of another certificate in the chain" }
+      : importPem(text, { kid });
+  });
 }
 
 const isJwk = (value: JsonObject): boolean => "kty" in value || "Kty" in value;
@@ -114,17 +129,7 @@ function importPems(text: string): (PublicKey | SkippedKey)[] {
       : "neither JSON nor PEM";
     throw new FetchError("malformed", `the key set is ${found}`);
   }
-  const certificates = blocks.map((block) => attempt(() => new X509Certificate(firstBlock(block).der)));
-  // A CA's key must not get to sign tokens because its certificate came along with the leaf.
-  const authorities = new Set(
-    certificates.flatMap((names) => (names && names.issuer !== names.subject ? [names.issuer] : [])),
-  );
-  const entries = blocks.map((block, index) => {
-    const names = certificates[index];
-    return names && authorities.has(names.subject)
-      ? { kid: "", reason: "it is the CA of another certificate in the chain" }
-      : importPem(block);
-  });
+  const entries = importChain(blocks.map((block) => ["", block]));
   const damaged = text.split("-----BEGIN ").length - 1 > blocks.length;
   return damaged ? [...entries, { kid: "", reason: "its PEM block is cut short, encrypted or damaged" }] : entries;
 }

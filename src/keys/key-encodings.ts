@@ -17,7 +17,7 @@ export interface KeyMembers {
 /** A PEM that was copied out of JSON or a variable has its line breaks written as escapes. */
 const withoutBreaks = (text: string): string => text.replace(/\\[rn]|\s/g, "");
 
-export function firstBlock(pem: string): { label: string; der: Buffer } {
+function firstBlock(pem: string): { label: string; der: Buffer } {
   const [, label = "", body = ""] = new RegExp(PEM_BLOCK).exec(pem) ?? [];
   return { label, der: Buffer.from(withoutBreaks(body), "base64") };
 }
@@ -43,11 +43,15 @@ export function isEncodedKey(value: unknown): value is string {
   return typeof value === "string" && (value.includes("-----BEGIN ") || isDer(decodeBare(value) ?? Buffer.alloc(0)));
 }
 
-/** The first block of a PEM text, or what would stand inside one. */
+/** The bytes of a PEM text's first block, or of a text that is what would stand inside one. */
+export function derIn(text: string): Buffer {
+  const { label, der } = firstBlock(text);
+  return label === "" ? (decodeBare(text) ?? der) : der;
+}
+
 export function importPem(pem: string, members: KeyMembers = {}): PublicKey | SkippedKey {
-  const { label, der } = firstBlock(pem);
-  if (label.includes("PRIVATE")) return { kid: members.kid ?? "", reason: PRIVATE_KEY };
-  return importDer(label === "" ? (decodeBare(pem) ?? der) : der, members);
+  if (firstBlock(pem).label.includes("PRIVATE")) return { kid: members.kid ?? "", reason: PRIVATE_KEY };
+  return importDer(derIn(pem), members);
 }
 
 /** Known by its content, since people who wrap a console's base64 in PEM by hand often pick the wrong label. */

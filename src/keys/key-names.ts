@@ -10,6 +10,15 @@ const NO_HINTS: readonly string[] = Object.freeze([]);
 /** A SHA-256 in hex with colons has 95 characters. */
 const MAX_HINT_LENGTH = 128;
 
+/** Where APIs put one key among other members: Keycloak's realm, Spring's `token_key`, and cloud key services. */
+export const WRAPPER_MEMBER = /^(?:public[_-]?key(?:[_-]?pem)?|pem|key|value|certificate|cert)$/i;
+
+/** Whether the source gives its keys kids. Where it does not, a token's kid says nothing of which key signed it. */
+export function haveKids(keys: readonly PublicKey[]): boolean {
+  const kidless = new Set(keys.flatMap(({ named, thumbprint }) => (named ? [] : thumbprint)));
+  return keys.some(({ named, kid, thumbprint }) => named && !(kidless.has(thumbprint) && WRAPPER_MEMBER.test(kid)));
+}
+
 /** The names of a key other than its kid. */
 export function thumbprintsOf({ thumbprint, jwk, x5tS256 }: PublicKey): string[] {
   return [thumbprint, jwk.x5t, x5tS256].filter((name) => name !== undefined);

@@ -12,9 +12,9 @@ export interface EncodedSnapshot extends Omit<SnapshotData, "keys" | "expiredKid
 }
 
 export function encodeSnapshot(snapshot: KeySnapshot): EncodedSnapshot {
-  const { byKid: _, byThumbprint: __, namesOf: ___, keys, expiredKids, ...rest } = snapshot;
+  const { keys, expiredKids, skipped, fetchedAtMs, staleAtMs, completeUntilMs, failure } = snapshot;
   return {
-    ...rest,
+    ...{ skipped, fetchedAtMs, staleAtMs, completeUntilMs, failure },
     keys: keys.map((held) => ({
       jwk: portableJwk(held.key),
       named: held.key.named,

@@ -1,5 +1,5 @@
 import { respellThumbprint } from "./jwk-spelling.js";
-import { thumbprintsOf } from "./key-names.js";
+import { haveKids, thumbprintsOf } from "./key-names.js";
 import type { PublicKey, SkippedKey } from "./public-key.js";
 import type { FailureKind } from "./sources/source.js";
 
@@ -29,6 +29,7 @@ export interface KeySnapshot extends SnapshotData {
   readonly byKid: ReadonlyMap<string, readonly HeldKey[]>;
   /** By the thumbprint of the JWK, and by those of its certificate. */
   readonly byThumbprint: ReadonlyMap<string, readonly HeldKey[]>;
+  readonly hasKids: boolean;
   /** All the kids and thumbprints of one key, by the thumbprint of its JWK. */
   readonly namesOf: ReadonlyMap<string, readonly string[]>;
 }
@@ -40,6 +41,7 @@ export function createSnapshot(data: SnapshotData): KeySnapshot {
     ...data,
     byKid: groupByKid(data.keys),
     byThumbprint: groupBy(data.keys, thumbprintsOf),
+    hasKids: haveKids(data.keys.map(({ key }) => key)),
     namesOf: new Map(listings.map(([thumbprint, held]) => [thumbprint, [...new Set(held.flatMap(names))]])),
   };
 }

@@ -5,6 +5,9 @@ import { isObject, type JsonObject } from "../util/json.js";
 /** Levels of objects and arrays, counting the outermost. Whatever reads claims may recurse this deep, and no deeper. */
 export const MAX_JSON_DEPTH = 100;
 
+/** Past 128 bits no number is an id. This bounds the work that a few characters of exponent can ask for. */
+const MAX_ID = 1e40;
+
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|(-?\d[\d.eE+-]*)/g;
 const DECIMAL = /^(-?\d+)(?:\.(\d+))?(?:e([+-]?\d+))?$/i;
 
@@ -58,8 +61,7 @@ function restore(value: unknown, written: unknown): unknown {
 /** The integer that a JSON number spells, also with a fraction of zeros or an exponent. */
 function integerIn(text: string, rounded: number): bigint | undefined {
   if (/^-?\d+$/.test(text)) return BigInt(text);
-  // This bounds the exponent: a few characters must not make a number of a billion digits.
-  if (!Number.isFinite(rounded)) return undefined;
+  if (Math.abs(rounded) >= MAX_ID) return undefined;
   const [, whole = "", fraction = "", exponent = "0"] = DECIMAL.exec(text) ?? [];
   const digits = BigInt(whole + fraction);
   const shift = Number(exponent) - fraction.length;
@@ -71,7 +73,7 @@ function integerIn(text: string, rounded: number): bigint | undefined {
 /** `JSON.stringify` for what `parseExact` gave. A large number that lost digits is `null`: it must not pass for an id. */
 export function stringifyExact(value: unknown): string {
   if (typeof value === "bigint") return String(value);
-  if (typeof value === "number" && isLarge(value)) return "null";
+  if (typeof value === "number" && isLarge(value) && Math.abs(value) < MAX_ID) return "null";
   if (Array.isArray(value)) return `[${value.map(stringifyExact).join()}]`;
   if (!isObject(value)) return JSON.stringify(value);
   const members = Object.entries(value).filter(([, member]) => member !== undefined);

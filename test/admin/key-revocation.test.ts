@@ -2,12 +2,10 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { calculateJwkThumbprint } from "jose";
 import { describe, expect, test } from "vitest";
-import { createAdmin } from "../../dist/src/admin/admin.js";
 import { revocationId } from "../../dist/src/store/store.js";
 import { STORED, startFleet, thrice } from "../redis/fleet.js";
-import { defer, tempDir } from "../support/cleanup.js";
+import { tempDir } from "../support/cleanup.js";
 import { watchKeys } from "../support/grpc.js";
-import { startInProcess } from "../support/in-process.js";
 import { fileIssuer, inspectConfig } from "../support/inspected.js";
 import { ADMIN_TOKEN, runCli, startKeyward, writeConfig } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
@@ -49,7 +47,8 @@ describe("in a PEM file, which has no kids", () => {
     writeFileSync(issuer.keys.file, pemOf(next));
     const token = await next.sign();
     await expect.poll(() => keyward.verdict(token)).toBe("allow");
-    await revokeKey(keyward, "2024-a");
+    const { warnings } = await revokeKey(keyward, "2024-a");
+    expect(warnings).toEqual([expect.stringContaining(`${await calculateJwkThumbprint(next.jwk)} is not revoked`)]);
     expect(await keyward.verdict(token)).toBe("allow");
 
     const [config, dir] = [{ issuers: [fileIssuer(pemOf(old))], store: { sqlite: "copy.db" } }, tempDir()];
@@ -58,12 +57,29 @@ describe("in a PEM file, which has no kids", () => {
     expect(await (await startKeyward(config, { dir })).verdict(await renamed(old, "x").sign())).toBe("key_revoked");
   });
 
-  test("check warns of an entry from an earlier release, which is tied to no key", async () => {
+  /** Writes an entry as earlier releases did, tied to no key. Resolves to the store's folder. */
+  async function storeWith(target) {
     const dir = tempDir();
-    const entry = { kind: "key", issuer: "corp", target: "2024-a", revokedAtMs: 1 };
+    const entry = { kind: "key", issuer: "corp", target, revokedAtMs: 1 };
     await (await openTestStore(join(dir, "keyward.db"))).putRevocations([{ ...entry, id: revocationId(entry) }]);
-    const { report } = await inspectConfig({ issuers: [fileIssuer(pemOf(createKey()))] }, { dir });
+    return dir;
+  }
+
+  test("check warns of an entry that is tied to no key", async () => {
+    const { report } = await inspectConfig(
+      { issuers: [fileIssuer(pemOf(createKey()))] },
+      { dir: await storeWith("2024-a") },
+    );
     expect(report.warnings).toEqual([expect.stringContaining("revoke it again")]);
+  });
+
+  test("an entry for the member that a JSON document has its PEM in holds for any kid", async () => {
+    const key = createKey();
+    const { verdict } = await inspectConfig(
+      { issuers: [fileIssuer({ alg: "ES256", value: pemOf(key) })] },
+      { dir: await storeWith("value") },
+    );
+    expect(await verdict(await key.sign())).toBe("key_revoked");
   });
 });
 
@@ -91,22 +107,28 @@ test("a key that a set lists twice is revoked under both kids, and under one tha
   ]);
 });
 
-test("a key that appears under a revoked kid is tied to it afterwards", async () => {
-  const key = createKey({ kid: "late" });
+test("a key that appears under a revoked kid is tied to it, and one that takes its place is not", async () => {
+  const [key, next] = [createKey({ kid: "late" }), createKey({ kid: "late" })];
   const provider = await startProvider();
-  const store = { sqlite: join(tempDir(), "keyward.db") };
-  const issuers = [provider.issuer({ refresh: { retired_overlap: "0s" } })];
-  const { service } = await startInProcess({ issuers, store, admin: { token: ADMIN_TOKEN } });
-  const admin = createAdmin({ ...service, host: { ...service.host, syncPeers() {} } });
-  defer(admin.close);
-  await admin.revocations.revoke({ kind: "key", issuer: "corp", target: "late" });
-  for (const keys of [[key, renamed(key, "twin")], [renamed(key, "twin")]]) {
+  const keyward = await startAdmin({ issuers: [provider.issuer({ refresh: { retired_overlap: "0s" } })] });
+  const store = await openTestStore(keyward.storePath);
+  async function publish(...keys) {
     provider.keys = keys;
-    await admin.refreshKeys("corp");
-    expect((await service.verify({ token: await renamed(key, "twin").sign() })).reason).toBe("key_revoked");
-    await admin.revocations.pin();
-    await service.stored.mirror.sync();
+    await keyward.must("RefreshKeys");
   }
+  const untilEntries = (count) => expect.poll(() => store.listRevocations({ limit: 10 })).toHaveLength(count);
+  await revokeKey(keyward, "late");
+  await publish(key, renamed(key, "twin"));
+  expect(await keyward.verdict(await renamed(key, "twin").sign())).toBe("key_revoked");
+  await untilEntries(2);
+
+  // The second entry's pin shows that a round of pinning has seen the new key.
+  await revokeKey(keyward, "other");
+  await publish(next, createKey({ kid: "other" }));
+  await untilEntries(4);
+  await publish(renamed(key, "twin"), renamed(next, "next"));
+  const verdicts = provider.keys.map(async (one) => keyward.verdict(await one.sign()));
+  expect(await Promise.all(verdicts)).toEqual(["key_revoked", "allow"]);
 });
 
 test("the command warns of a kid that the issuer does not have", async () => {

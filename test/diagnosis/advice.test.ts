@@ -24,6 +24,12 @@ test.each([
   ["an ID token", { typ: "ID" }, bearerOnly, "This is an ID token"],
   ["another owner's repository", { owner: "2" }, { required_claims: { owner: "1" } }, "keep such tokens out"],
   ["a user's token without sub", { sub: undefined, azp: "web", sid: "s" }, {}, "Have the provider set sub, or name"],
+  [
+    "a user's token of Spring",
+    { sub: undefined, client_id: "web", user_name: "u" },
+    {},
+    "Have the provider set sub, or name",
+  ],
   ["another realm", { iss: `${ISSUER}/realms/b` }, { issuer: `${ISSUER}/realms/a` }, "another customer"],
   ["a realm in other letters", { iss: `${ISSUER}/realms/A` }, { issuer: `${ISSUER}/realms/a` }, "another customer"],
   [
@@ -43,6 +49,19 @@ test.each([
   expect(fix).toContain(words);
   expect(fix).not.toMatch(
     /add (it|the token's audience) to|list both|change required_claims|claims\.(audience|subject):|allow_anonymous/,
+  );
+});
+
+test("a printed mapping keeps the default, and none is printed that would lose what the issuer reads now", async () => {
+  expect((await explained({ groups: ["admin"] }, {}, admin)).fix).toContain(
+    'set claims.roles: {from: ["roles", "groups"]}',
+  );
+  expect((await explained({ roles: [1], auth: "admin,user" }, {}, admin)).fix).toContain(
+    "have an expression in claims.roles",
+  );
+  const scopes = { scopes: { all: ["c"] } };
+  expect((await explained({ scope: "a b", scopes: "c,d" }, {}, scopes)).fix).toContain(
+    "have an expression in claims.scopes",
   );
 });
 
@@ -83,6 +102,8 @@ describe("a mapping", () => {
     { preferred_username: "admin", name: "admin", sub: "admin" },
     { user_metadata: { role: "admin" }, "custom:role": "admin" },
     { scope: "admin" },
+    { "urn:zitadel:iam:org:project:222:roles": { admin: { 1: "org.example" } }, billing: { roles: ["admin"] } },
+    { requested_role: "admin", act: { roles: ["admin"] } },
     { roles: "Site admin" },
     { roles: [{ name: "admin", tenant: "t2" }] },
     { organizations: { acme: { roles: ["admin"] } } },

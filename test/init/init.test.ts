@@ -72,6 +72,16 @@ test.each([
   });
 });
 
+test.each([
+  ["https://gitlab.com", { project_id: "7" }, { project_id: "7" }],
+  ["https://a.ciamlogin.com/a/v2.0", { azpacr: "0" }, { azpacr: ["0", "1", "2"] }],
+  ["https://am.example/oauth2/realms/root/realms/alpha", {}, undefined],
+])("of %s, it requires what keeps others out, and nothing that the sample lacks", (iss, claims, required) => {
+  expect(draftIssuer({ iss, header: {}, claims: { iss, aud: "orders", ...claims } }).issuer.required_claims).toEqual(
+    required,
+  );
+});
+
 test("from a token, it finds the keys by discovery and maps what it sees, also if the sample has expired", async () => {
   const { url } = await startOwnIssuer();
   const claims = {

@@ -53,6 +53,24 @@ describe("a public key", () => {
       expect(await (await inspectKeys(content)).verdict(await key.sign())).toBe("allow");
   });
 
+  test("is not that of a CA that came along, in any form", async () => {
+    const authority = createAuthority();
+    const [leaf, ca] = [authority.issue().cert, authority.ca].map((pem) => new X509Certificate(pem));
+    for (const content of [
+      `${base64(leaf.raw)}\n${base64(ca.raw)}`,
+      { certificate: String(leaf), issuing_ca: base64(ca.raw) },
+      { certificate: String(leaf), issuing_ca: String(ca) },
+    ]) {
+      const { keys } = (await inspectKeys(content)).state.trust.keysOf("corp");
+      expect([...new Set(keys.map(({ key }) => key.jwk.x))]).toEqual([leaf.publicKey.export({ format: "jwk" }).x]);
+    }
+  });
+
+  // At this size, a reader whose time grew with the square of its input would never finish.
+  test.each([" ", "\n", "a", "A:", "-", "\\n", "-----BEGIN A-----"])("is not a megabyte of %j", async (piece) => {
+    expect((await inspectKeys(`a${piece.repeat(1e6 / piece.length)}!`)).first.ok).toBe(false);
+  });
+
   test.each(["pkcs1", "pkcs8"])("is never made from a private one in %s", async (type) => {
     const der = rsa.pair.privateKey.export({ format: "der", type });
     for (const content of [der, base64(der), wrap("RSA PUBLIC KEY", der)])
@@ -210,7 +228,7 @@ describe("keys.headers", () => {
 
   test.each([
     [{ headers: { Host: "a" } }, "headers.Host: is set by Keyward itself"],
-    [{ headers: { [`api-key ${SECRET}`]: "a" } }, "headers: has a key that is not a header name"],
+    [{ headers: { [`api-key ${SECRET}`]: "" } }, "headers: has a key that is not a header name"],
     [{ headers: { a: `${SECRET}\r\nb: c` } }, "headers.a: must be printable ASCII on one line"],
     [{ headers: { a: "1", A: "2" } }, "headers.A: is named twice"],
     [{ headers: { Authorization: "a" }, bearer_token_file: "keyward.yaml" }, "contradicts bearer_token_file"],
