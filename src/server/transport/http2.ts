@@ -28,8 +28,12 @@ const CREDENTIAL_HEADERS = ["authorization", "proxy-authorization"];
 
 const ignore = (): void => {};
 
+/** Else Node discards a field with white space at either end. Node 20 lacks the option, and always does. */
+const KEEP_PADDED_FIELDS = { strictFieldWhitespaceValidation: false };
+
 export function createHttp2(onStream: StreamHandler, maxAgeMs: () => number): Protocol {
   const server = createServer({
+    ...KEEP_PADDED_FIELDS,
     maxHeaderListPairs: MAX_HEADER_COUNT + PSEUDO_HEADERS,
     maxSessionMemory: MAX_SESSION_MEGABYTES,
     settings: {
