@@ -38,7 +38,7 @@ static_resources:
                       request_headers_to_remove: [x-original-url, x-rewrite-url]
                       routes:
                         # PHP frameworks route /index.php/admin as /admin.
-                        - match: { safe_regex: { regex: "(?i).*\\.php.+" } }
+                        - match: { safe_regex: { regex: "(?i).*(\\.php/|/index\\.php.).*" } }
                           direct_response: { status: 403 }
                         - match: { prefix: /public/ }
                           route: { cluster: app }

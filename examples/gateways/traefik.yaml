@@ -3,7 +3,7 @@
 http:
   routers:
     public:
-      rule: PathPrefix(`/public/`) && !PathRegexp(`(?i)\.php.`)
+      rule: PathPrefix(`/public/`) && !PathRegexp(`(?i)\.php/|/index\.php.`)
       middlewares: [keyward-guests]
       service: app
     admin:
@@ -16,7 +16,7 @@ http:
       service: app
     rest:
       # PHP frameworks route /index.php/admin as /admin.
-      rule: PathPrefix(`/`) && !PathRegexp(`(?i)\.php.`)
+      rule: PathPrefix(`/`) && !PathRegexp(`(?i)\.php/|/index\.php.`)
       priority: 1
       middlewares: [keyward]
       service: app

@@ -22,6 +22,8 @@ export function findKeyTargets({ issuers }: State, issuer: string, kid: string, 
         ? `this kid was revoked before, when issuer ${issuer} had another key. ${guessed.join(", ")} is not revoked; to revoke it, name that as the kid`
         : `issuer ${issuer}'s keys have no kids, so every key that a token with this kid may have been signed by is revoked: ${guessed.join(", ")}. To revoke just one, delete this revocation and name that one as the kid`,
     );
+  } else if (pinned.length > 0 && named.some((name) => !pinned.includes(name))) {
+    warnings.push("this kid was revoked before, and has since come to name another key. Now that one is revoked too");
   } else if (named.length === 0 && pinned.length === 0) {
     warnings.push(
       `issuer ${issuer} has no key with this kid just now, so only tokens that carry it are stopped; compare it with \`keyward keys\``,

@@ -1,4 +1,5 @@
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
+import { type KeySnapshot, keysNamed } from "../keys/snapshot.js";
 import { ServiceError } from "../service/errors.js";
 import { createPin, readPin } from "../store/key-pins.js";
 import { type Revocation, type RevocationKind, revocationId } from "../store/store.js";
@@ -24,6 +25,9 @@ export interface NewRevocation {
 }
 
 export function createRevocationAdmin({ state, clock, stored: { store, mirror }, settle }: AdminContext) {
+  /** How many key revocations there were when a snapshot was last looked through for pins. */
+  const countPinnedFor = new WeakMap<KeySnapshot, number>();
+
   /** Undefined for an issuer that the config lacks. */
   function skewMsOf(issuer: string): number | undefined {
     const { config, issuers } = state();
@@ -117,16 +121,19 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
      */
     async pin(): Promise<void> {
       const known = mirror.revocations();
-      if (known.count("key") === 0) return;
-      const pins = [...state().issuers].flatMap(([issuer, { feed }]) =>
-        [...feed.snapshot().namesOf].flatMap(([thumbprint, names]) =>
-          names
-            .flatMap((name) => known.find("key", issuer, name) ?? [])
-            .filter(({ id }) => known.pinsOf(id).length === 0)
-            .map((entry) => createPin(entry, thumbprint)),
-        ),
-      );
-      if (pins.length > 0) await store.putRevocations(pins);
+      const count = known.count("key");
+      for (const [issuer, { feed }] of count > 0 ? state().issuers : []) {
+        const snapshot = feed.snapshot();
+        if (countPinnedFor.get(snapshot) === count) continue;
+        const pins = known
+          .keysOf(issuer)
+          .filter(({ id }) => known.pinsOf(id).length === 0)
+          .flatMap(
+            (entry) => keysNamed(snapshot, entry.target)?.map(({ key }) => createPin(entry, key.thumbprint)) ?? [],
+          );
+        if (pins.length > 0) await store.putRevocations(pins);
+        countPinnedFor.set(snapshot, count);
+      }
     },
 
     /** Deletes the token entries that have lapsed. */

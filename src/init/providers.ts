@@ -167,7 +167,9 @@ const keycloak: Provider = {
   // PingAM has realms too, under /oauth2/.
   recognises: (sample) =>
     isObject(sample.claims.realm_access) ||
-    (/(?<!\/oauth2.*)\/realms\/[^/]+$/.test(sample.iss) && (!hasToken(sample) || sample.claims.typ === "Bearer")),
+    (/\/realms\/[^/]+$/.test(sample.iss) &&
+      !sample.iss.includes("/oauth2/") &&
+      (!hasToken(sample) || sample.claims.typ === "Bearer")),
   audience: ({ claims }) => asIdentifier(claims.azp),
   recipe: (sample, audience, inToken) => ({
     settings: {

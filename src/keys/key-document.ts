@@ -22,6 +22,8 @@ import { FetchError, type KeyList } from "./sources/source.js";
 export const MAX_DOCUMENT_BYTES = 1024 * 1024;
 export const MAX_KEYS = 1000;
 
+const CA_MEMBER = /(?:^|[_-])(?:ca|root|issuer|intermediate|chain)(?:$|[_-])/i;
+
 /** Reads a JWKS, a JWK, a map of kid to key, or keys and certificates in PEM, base64 or DER. Throws unless one is usable. */
 export function readKeyDocument(bytes: Uint8Array): KeyList {
   const list = selectKeys(importBytes(Buffer.from(bytes)));
@@ -61,7 +63,7 @@ function importXml(text: string): (PublicKey | SkippedKey)[] {
 function importBare(text: string): (PublicKey | SkippedKey)[] | undefined {
   if (text.includes("-----")) return undefined;
   const lines = text.split(/[\r\n]+/).filter((line) => line.trim() !== "");
-  if (lines.length > 1 && lines.every(isEncodedKey)) return importChain(lines.map((line) => ["", line]));
+  if (lines.length > 1 && lines.every(isEncodedKey)) return importChain(lines);
   const bytes = decodeBare(text);
   const readable = bytes && (isDer(bytes) || /^(?:-----BEGIN |\{)/.test(bytes.toString("latin1", 0, 11)));
   return readable ? importBytes(bytes) : undefined;
@@ -90,29 +92,38 @@ function importDocument(document: JsonObject): (PublicKey | SkippedKey)[] {
   if (isObject(document.key) && isJwk(document.key)) return [importJwk({ ...document.key, kid: undefined })];
   const members = Object.entries(document);
   const encoded = members.filter((member): member is [string, string] => isEncodedKey(member[1]));
-  // Beside a PEM, other base64 is no key of the set.
-  const pems = encoded.filter(([, text]) => text.includes("-----"));
-  const found = pems.length > 0 ? pems : encoded;
-  const [[name, text] = []] = found;
-  if (name === undefined || text === undefined) throw new FetchError("malformed", 'the key set has no "keys" array');
-  const isWrapper = found.length === 1 && WRAPPER_MEMBER.test(name) && (members.length > 1 || pems.length === 0);
-  if (!isWrapper) return importChain(found);
+  if (encoded.length === 0) throw new FetchError("malformed", 'the key set has no "keys" array');
+  // In a map of kids, each was listed on purpose, also one whose certificate issued another.
+  const isChain = encoded.some(([name]) => WRAPPER_MEMBER.test(name) || CA_MEMBER.test(name));
+  const { leaves, skipped } = isChain ? withoutAuthorities(encoded) : { leaves: bounded(encoded), skipped: [] };
+  const [name = "", text = ""] = leaves[0] ?? [];
+  const isPem = text.includes("-----");
+  if (leaves.length !== 1 || !WRAPPER_MEMBER.test(name) || (isPem && members.length === 1))
+    return [...importEach(leaves), ...skipped];
   // The member's name is no kid. A PEM keeps it as one besides, since it may be published, and revoked, by that name.
-  return importChain([...pems, [asIdentifier(document.kid), text]]);
+  return [...importEach([...(isPem ? leaves : []), [asIdentifier(document.kid), text]]), ...skipped];
 }
 
+type EncodedKey = readonly [kid: string, text: string];
+
+const importEach = (keys: readonly EncodedKey[]) => keys.map(([kid, text]) => importPem(text, { kid }));
+
 /** A CA's key must not get to sign tokens because its certificate came along with the leaf. */
-function importChain(entries: readonly (readonly [kid: string, text: string])[]): (PublicKey | SkippedKey)[] {
-  const certificates = bounded([...entries]).map(([, text]) => attempt(() => new X509Certificate(derIn(text))));
-  const authorities = new Set(
-    certificates.flatMap((names) => (names && names.issuer !== names.subject ? [names.issuer] : [])),
-  );
-  return entries.map(([kid, text], index) => {
-    const names = certificates[index];
-    return names && authorities.has(names.subject)
-      ? { kid, reason: "it is the CA of another certificate in the chain" }
-      : importPem(text, { kid });
-  });
+function withoutAuthorities(keys: EncodedKey[]): { leaves: EncodedKey[]; skipped: SkippedKey[] } {
+  const certificates = bounded(keys).map(([, text]) => attempt(() => new X509Certificate(derIn(text))));
+  const issuers = new Set(certificates.flatMap((one) => (one && one.issuer !== one.subject ? [one.issuer] : [])));
+  const isAuthority = certificates.map((one) => one !== undefined && issuers.has(one.subject));
+  const reason = "it is the CA of another certificate in the chain";
+  return {
+    leaves: keys.filter((_, index) => !isAuthority[index]),
+    skipped: keys.filter((_, index) => isAuthority[index]).map(([kid]) => ({ kid, reason })),
+  };
+}
+
+/** Keys and certificates that have no kids. */
+function importChain(texts: readonly string[]): (PublicKey | SkippedKey)[] {
+  const { leaves, skipped } = withoutAuthorities(texts.map((text) => ["", text]));
+  return [...importEach(leaves), ...skipped];
 }
 
 const isJwk = (value: JsonObject): boolean => "kty" in value || "Kty" in value;
@@ -129,7 +140,7 @@ function importPems(text: string): (PublicKey | SkippedKey)[] {
       : "neither JSON nor PEM";
     throw new FetchError("malformed", `the key set is ${found}`);
   }
-  const entries = importChain(blocks.map((block) => ["", block]));
+  const entries = importChain(blocks);
   const damaged = text.split("-----BEGIN ").length - 1 > blocks.length;
   return damaged ? [...entries, { kid: "", reason: "its PEM block is cut short, encrypted or damaged" }] : entries;
 }

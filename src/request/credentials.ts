@@ -5,7 +5,7 @@ const OTHER_SCHEME = /^(?!bearer\s)[^\s,]+\s/i;
  * Signs that a second header was joined to the first. Many schemes have commas of their own, so these are a token
  * after one, also inside quotes, and any comma in a scheme whose credentials are one word.
  */
-const JOINED = /,\s*(?:bearer\s|eyJ[\w-]*\.)|^(?:basic|negotiate|ntlm|dpop)\s[^,]*,|^eyJ[\w.-]*\s*,/i;
+const JOINED = /,\s*(?:bearer\s|(?:[a-z]+ +)?eyJ[\w-]*\.)|^(?:basic|negotiate|ntlm|dpop)\s[^,]*,|^eyJ[\w.-]*\s*,/i;
 
 /**
  * The token in a header; empty for none. Credentials of another scheme are not a bad token, but none (RFC 6750 section

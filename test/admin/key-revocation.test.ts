@@ -131,6 +131,25 @@ test("a key that appears under a revoked kid is tied to it, and one that takes i
   expect(await Promise.all(verdicts)).toEqual(["key_revoked", "allow"]);
 });
 
+test("a thumbprint in another spelling takes effect when its key is listed", async () => {
+  const [key, provider] = [createKey(), await startProvider()];
+  const keyward = await startAdmin({ issuers: [provider.issuer()] });
+  await revokeKey(keyward, Buffer.from(await calculateJwkThumbprint(key.jwk), "base64url").toString("hex"));
+  provider.keys = [key];
+  const token = await key.sign();
+  await expect.poll(() => keyward.verdict(token)).toBe("key_revoked");
+});
+
+test("revoking a kid again warns if it has come to name another key", async () => {
+  const provider = await startProvider({ keys: [createKey({ kid: "k" })] });
+  const keyward = await startAdmin({ issuers: [provider.issuer()] });
+  await revokeKey(keyward, "k");
+  expect(await revokeKey(keyward, "k")).not.toHaveProperty("warnings");
+  provider.keys = [createKey({ kid: "k" })];
+  await keyward.must("RefreshKeys");
+  expect((await revokeKey(keyward, "k")).warnings).toEqual([expect.stringContaining("that one is revoked too")]);
+});
+
 test("the command warns of a kid that the issuer does not have", async () => {
   const key = createKey({ kid: "k1" });
   const { url } = await startAdmin({ issuers: [fileIssuer([key.jwk])] });

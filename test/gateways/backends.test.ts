@@ -143,7 +143,14 @@ const ORDINARY = [
     "/a%20b/caf%C3%A9",
     "/%7Euser/a+b",
   ],
-  ...["/.well-known/a..b", "/a?next=/../admin/;/x&b=%61", "/a,b/c=d/(e)/@f:g", "/100%25", "/app.php?x=/admin"],
+  ...[
+    "/.well-known/a..b",
+    "/a?next=/../admin/;/x&b=%61",
+    "/a,b/c=d/(e)/@f:g",
+    "/100%25",
+    "/prism.php.min.js",
+    "/app.php?x=/admin",
+  ],
 ];
 
 /** The answers, by request, a few at a time. */

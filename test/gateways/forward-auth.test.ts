@@ -100,6 +100,7 @@ describe("the token", () => {
     ["anything behind another scheme", () => ({ authorization: ["Basic eA==", "opaque=="] }), 401],
     ["a token between two quotes", () => ({ authorization: ['Digest a="', two, '"'] }), 401],
     ["another scheme with parameters", () => ({ authorization: 'Digest username="a, b", nc=1,qop=auth' }), "-"],
+    ["a token of any scheme behind another", () => ({ authorization: ["Token x", `JWT ${two}`] }), 401],
     ["another scheme with a comma", () => ({ authorization: "ApiKey id,secret" }), "-"],
     ["another cookie with the name in its value", () => ({ cookie: `prefs=a=1,session=3; session=${one}` }), "user-1"],
     ["cookies joined by a comma", () => ({ cookie: `a=1,session=${one},b=2` }), "user-1"],

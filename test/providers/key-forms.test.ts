@@ -60,10 +60,22 @@ describe("a public key", () => {
       `${base64(leaf.raw)}\n${base64(ca.raw)}`,
       { certificate: String(leaf), issuing_ca: base64(ca.raw) },
       { certificate: String(leaf), issuing_ca: String(ca) },
+      { certificate: base64(leaf.raw), issuing_ca: String(ca) },
+      { signing: String(leaf), root_ca: base64(ca.raw) },
     ]) {
       const { keys } = (await inspectKeys(content)).state.trust.keysOf("corp");
       expect([...new Set(keys.map(({ key }) => key.jwk.x))]).toEqual([leaf.publicKey.export({ format: "jwk" }).x]);
     }
+  });
+
+  test("in a map of kids is taken in either form, also if its certificate issued another's", async () => {
+    const authority = createAuthority();
+    const { first } = await inspectKeys({
+      a: String(authority.ca),
+      b: String(authority.issue().cert),
+      c: base64(spki),
+    });
+    expect(first.keys.map(({ kid }) => kid)).toEqual(["a", "b", "c"]);
   });
 
   // At this size, a reader whose time grew with the square of its input would never finish.
