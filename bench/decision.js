@@ -20,8 +20,8 @@ function costOf(items, check) {
   };
 }
 
-async function keywardCost(signer, tokens) {
-  const { trust, cache } = await createWorld({ keys: [signer] });
+async function keywardCost(signer, tokens, issuer) {
+  const { trust, cache } = await createWorld({ keys: [signer], issuer });
   return { cache, measure: costOf(tokens, (token) => decide({ token }, { trust, nowMs: Date.now() }, cache).allow) };
 }
 
@@ -61,5 +61,8 @@ export async function run({ quick }) {
     peer: costOf(live, (token) => fastJwt(token).iss === ISSUER),
   };
   rows.push(row("token seen before", "fast-jwt's cache", await alternate(contenders, timing), 1));
+  const claims = { subject: { from: ["sub", "client_id"] }, permissions: { cel: 'claims.scope.split(" ")' } };
+  const mapped = { keyward: (await keywardCost(signer, live, { claims })).measure, peer: contenders.keyward };
+  rows.push(row("token seen before, with claim mappings", "without them", await alternate(mapped, timing), 1.1));
   printTable("The decision alone", ["work", "Keyward, µs", "peer", "peer, µs", "ratio", "target"], rows);
 }
