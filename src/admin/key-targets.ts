@@ -14,7 +14,7 @@ export function findKeyTargets({ issuers }: State, issuer: string, kid: string, 
   const snapshot = issuers.get(issuer)?.feed.snapshot() ?? EMPTY_SNAPSHOT;
   const named = distinct(keysNamed(snapshot, kid) ?? []);
   const guessed = named.length > 0 ? [] : distinct(kidlessKeys(snapshot)).filter((name) => !pinned.includes(name));
-  const thumbprints = pinned.length > 0 ? named : [...named, ...guessed];
+  const thumbprints = guessed.length > 0 && pinned.length === 0 ? guessed : named;
   const warnings = [];
   if (guessed.length > 0) {
     warnings.push(

@@ -1,6 +1,7 @@
 import { CelScalar, type CelValue, celFunc, celUint } from "@bufbuild/cel";
+import { isLarge } from "../token/exact-json.js";
 import { equalsDouble, type Fraction, nearestDouble, toFraction } from "./cel-fraction.js";
-import { isLarge, rounded } from "./cel-rounded.js";
+import { rounded } from "./cel-rounded.js";
 
 const { DOUBLE, DYN, INT, UINT } = CelScalar;
 

@@ -1,7 +1,8 @@
 import { CelScalar, type CelValue, celFunc } from "@bufbuild/cel";
+import { isLarge } from "../token/exact-json.js";
 import { DECIMAL, equalsDouble, spellsExactly } from "./cel-fraction.js";
 import { callLibrary } from "./cel-library.js";
-import { isLarge, ROUNDED, rounded, withSureWholePart } from "./cel-rounded.js";
+import { ROUNDED, rounded, withSureWholePart } from "./cel-rounded.js";
 import { wellFormed } from "./cel-strings.js";
 
 // The library reads numbers with `BigInt` and `Number`, which take "" for 0, " 1" for 1 and "0x10" for 16.

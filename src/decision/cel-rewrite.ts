@@ -1,7 +1,7 @@
 import type { parse } from "@bufbuild/cel";
+import { isLarge } from "../token/exact-json.js";
 import type { Expression } from "./cel-check.js";
 import { spellsExactly } from "./cel-fraction.js";
-import { isLarge } from "./cel-rounded.js";
 
 const DOUBLE_LITERAL = /^\s*(-?[\d.]+(?:e[+-]?\d+)?)/i;
 /** What the parser makes of a character past U+FFFF in a bytes literal. */

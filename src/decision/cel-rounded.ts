@@ -36,11 +36,6 @@ export function withSureWholePart(value: CelValue): number {
   return nearest;
 }
 
-/** From 2^53 on, a double stands for more than one integer. */
-export function isLarge(value: number | bigint): boolean {
-  return value > Number.MAX_SAFE_INTEGER || value < Number.MIN_SAFE_INTEGER;
-}
-
 export const roundedFunctions = [
   celFunc("@rounded", [DOUBLE], DYN, rounded),
   celFunc("-_", [ROUNDED], DYN, (value) => rounded(-nearestOf(value))),

@@ -1,10 +1,10 @@
 import { type CelInput, isCelList, parse } from "@bufbuild/cel";
-import { parseExactClaims } from "../token/exact-json.js";
+import { isLarge, parseExactClaims } from "../token/exact-json.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import type { Scope } from "./cel-check.js";
 import { compileProgram } from "./cel-program.js";
 import { mayGiveText } from "./cel-result.js";
-import { isLarge, rounded } from "./cel-rounded.js";
+import { rounded } from "./cel-rounded.js";
 import { normalizeHttpFacts } from "./http-facts.js";
 import type { Policy } from "./requirement.js";
 

@@ -1,6 +1,7 @@
 import type { PublicKey } from "../keys/public-key.js";
 import { mapList, mapSingle } from "../token/claim-mapping.js";
 import { asExpiryMs, asIdentifier, asTimeMs, readClaim } from "../token/claims.js";
+import { isLarge } from "../token/exact-json.js";
 import type { UnverifiedToken } from "../token/parse.js";
 import type { JsonObject } from "../util/json.js";
 import { allowance, type Decision, type Principal } from "./decision.js";
@@ -70,7 +71,7 @@ export function hasClaim(claims: JsonObject, { name, anyOf }: IssuerRules["requi
 
 /** A double past 2^53 is not what was written: an integer that large would have arrived as a bigint. */
 function hasExactText(value: unknown): boolean {
-  if (typeof value === "number") return Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+  if (typeof value === "number") return !isLarge(value);
   return value !== undefined && typeof value !== "object";
 }
 

@@ -1,5 +1,12 @@
 import { mapList, mapSingle, sourceValue } from "../token/claim-mapping.js";
-import { extendMapping, findGrants, findSubjectClaim, type GrantField, inlineYaml } from "./claim-search.js";
+import {
+  extendMapping,
+  findGrants,
+  findSubjectClaim,
+  type GrantField,
+  inlineYaml,
+  writtenPath,
+} from "./claim-search.js";
 import type { IssuerEvidence } from "./evidence.js";
 import { listed, oneOf, quote } from "./words.js";
 
@@ -49,6 +56,6 @@ export function subjectFix({ claims, rules }: IssuerEvidence): string {
   const claim = findSubjectClaim(claims);
   if (!claim || source.kind === "cel")
     return "Have the provider set sub, or name in claims.subject the claim that tells callers apart.";
-  const mapping = { from: [...source.paths.map((path) => (path.length === 1 ? path[0] : path)), claim] };
+  const mapping = { from: [...source.paths.map(writtenPath), claim] };
   return `The token names its caller only in ${claim}. Have the provider set sub; or, if no ${claim} can equal another caller's sub, then for issuer ${rules.name} set claims.subject: ${inlineYaml(mapping)}`;
 }

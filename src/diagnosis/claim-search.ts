@@ -82,13 +82,14 @@ function celPath(path: ClaimPath): string {
 /** A mapping as the config has it. */
 export type WrittenMapping = string | ClaimPath | { from: (string | ClaimPath)[] } | { cel: string };
 
-const written = (path: ClaimPath): string | ClaimPath => (path.length === 1 ? (path[0] as string) : path);
+/** As the config has it: one name stands by itself. */
+export const writtenPath = (path: ClaimPath): string | ClaimPath => (path.length === 1 ? (path[0] as string) : path);
 
 /** The mapping that gives the names of all these places. Each may be absent from other tokens. */
 export function mappingFor(places: readonly Pick<Grants, "path" | "expression">[]): WrittenMapping {
   const [only] = places;
-  if (only && places.length === 1) return only.expression ? { cel: only.expression } : written(only.path);
-  if (!places.some(({ expression }) => expression)) return { from: places.map(({ path }) => written(path)) };
+  if (only && places.length === 1) return only.expression ? { cel: only.expression } : writtenPath(only.path);
+  if (!places.some(({ expression }) => expression)) return { from: places.map(({ path }) => writtenPath(path)) };
   const parts = places.map(({ path, expression }) => {
     const read = celPath(path);
     const present = path.map((name, at) => `${JSON.stringify(name)} in ${celPath(path.slice(0, at))}`).join(" && ");

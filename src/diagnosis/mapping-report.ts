@@ -3,10 +3,10 @@ import {
   type ClaimMapping,
   type ClaimSource,
   DEFAULT_CLAIM_MAPPING,
-  LIST_FIELDS,
+  MAPPED_FIELDS,
   type MappedField,
-  SINGLE_FIELDS,
 } from "../token/claim-mapping.js";
+import { writtenPath } from "./claim-search.js";
 import { quote } from "./words.js";
 
 export interface MappingReport {
@@ -17,12 +17,12 @@ export interface MappingReport {
 
 /** The mappings that are not the default. */
 export function describeMappings(mapping: ClaimMapping): MappingReport[] {
-  return [...SINGLE_FIELDS, ...LIST_FIELDS]
-    .filter((field) => !isDeepStrictEqual(mapping[field], DEFAULT_CLAIM_MAPPING[field]))
-    .map((field) => ({ field, source: describeSource(mapping[field]) }));
+  return MAPPED_FIELDS.filter((field) => !isDeepStrictEqual(mapping[field], DEFAULT_CLAIM_MAPPING[field])).map(
+    (field) => ({ field, source: describeSource(mapping[field]) }),
+  );
 }
 
 export function describeSource(source: ClaimSource): string {
   if (source.kind === "cel") return `cel ${quote(source.expression)}`;
-  return source.paths.map((path) => quote(path.length === 1 ? path[0] : path)).join(", ");
+  return source.paths.map((path) => quote(writtenPath(path))).join(", ");
 }

@@ -1,5 +1,5 @@
 import type { State } from "../service/state.js";
-import { LIST_FIELDS, type MappedField, mapField, SINGLE_FIELDS } from "../token/claim-mapping.js";
+import { MAPPED_FIELDS, type MappedField, mapField } from "../token/claim-mapping.js";
 import { parseToken } from "../token/parse.js";
 import { type ExplainOptions, explainToken } from "./explain.js";
 import { describeMappings } from "./mapping-report.js";
@@ -21,8 +21,9 @@ export async function trySample(pasted: string, state: State, options?: ExplainO
   const { allow, reason, detail, fix, notes } = await explainToken(pasted, state, options);
   const claims = parseToken(unwrapToken(pasted).token)?.claims ?? {};
   const mapping = state.trust.issuers.find(claims)?.claims;
-  const fields = [...SINGLE_FIELDS, ...LIST_FIELDS];
-  const mapped = mapping ? Object.fromEntries(fields.map((field) => [field, mapField(claims, mapping, field)])) : {};
+  const mapped = mapping
+    ? Object.fromEntries(MAPPED_FIELDS.map((field) => [field, mapField(claims, mapping, field)]))
+    : {};
   const idle = (mapping ? describeMappings(mapping) : []).filter(({ field }) => mapped[field]?.length === 0);
   return {
     ok: allow,

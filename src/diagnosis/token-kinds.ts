@@ -58,16 +58,18 @@ export function isDpopBound({ claims }: Token): boolean {
 export const DPOP_FIX =
   "This is a DPoP token, which is bound to its client's key. Keyward does not check DPoP proofs, so taking it would let a stolen copy in too. Have the provider issue this client bearer tokens.";
 
+/** The settings that keep ID tokens out, where the provider marks them. */
+function settingsAgainstIdTokens(claims: JsonObject): string | undefined {
+  if (claims.typ === "ID") return "required_claims: { typ: Bearer }";
+  if (claims.token_use === "id") return "claims: { audience: client_id } and required_claims: { token_use: access }";
+  return isEntra(claims)
+    ? `required_claims: { ${claims.ver === "1.0" ? "appidacr" : "azpacr"}: [0, 1, 2] }`
+    : undefined;
+}
+
 /** For an ID token that was allowed. */
 export function idTokenNote({ claims }: Token, issuer: string): string {
-  const marker =
-    claims.typ === "ID"
-      ? "required_claims: { typ: Bearer }"
-      : claims.token_use === "id"
-        ? "claims: { audience: client_id } and required_claims: { token_use: access }"
-        : isEntra(claims)
-          ? `required_claims: { ${claims.ver === "1.0" ? "appidacr" : "azpacr"}: [0, 1, 2] }`
-          : undefined;
+  const marker = settingsAgainstIdTokens(claims);
   const remedy = marker
     ? `set ${marker} for issuer ${issuer}`
     : "give the API an audience that is no client's ID; or, if the provider's access tokens have it, set typ: at+jwt";

@@ -3,8 +3,9 @@
 import { isObject, type JsonObject } from "../util/json.js";
 import { asIdentifier, asNames, asScopes, type ClaimPath, readClaim } from "./claims.js";
 
-export const SINGLE_FIELDS = ["subject", "tenant"] as const;
-export const LIST_FIELDS = ["audience", "scopes", "roles", "permissions"] as const;
+const SINGLE_FIELDS = ["subject", "tenant"] as const;
+const LIST_FIELDS = ["audience", "scopes", "roles", "permissions"] as const;
+export const MAPPED_FIELDS = [...SINGLE_FIELDS, ...LIST_FIELDS];
 
 export type SingleField = (typeof SINGLE_FIELDS)[number];
 export type ListField = (typeof LIST_FIELDS)[number];

@@ -34,7 +34,10 @@ export function parseExactClaims(claimsJson: string): JsonObject {
   return parseExact(claimsJson || "{}") as JsonObject;
 }
 
-const isLarge = (value: number): boolean => Math.abs(value) > Number.MAX_SAFE_INTEGER;
+/** From 2^53 on, a double stands for more than one integer. */
+export function isLarge(value: number | bigint): boolean {
+  return value > Number.MAX_SAFE_INTEGER || value < Number.MIN_SAFE_INTEGER;
+}
 
 /** Walks all of the value, since it also checks the depth. */
 function mayBeRounded(value: unknown, depth: number): boolean {

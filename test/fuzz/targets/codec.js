@@ -7,6 +7,7 @@ import {
   VerifyResponseSchema,
 } from "../../../dist/gen/keyward/v1/verify_pb.js";
 import { allowance } from "../../../dist/src/decision/decision.js";
+import { attempt } from "../../../dist/src/keys/key-encodings.js";
 import { encodeResponse } from "../../../dist/src/server/lane/reply-codec.js";
 import { decodeBatch, decodeJsonRequest, decodeRequest } from "../../../dist/src/server/lane/request-codec.js";
 import { readJson } from "../../../dist/src/server/rpc/json.js";
@@ -22,14 +23,6 @@ export const seeds = [
   '{"token": "a.b.c"}',
   '{"token":"a","id":"1","require":{"tenant":null,"roles":{"any":["a"]}}}',
 ];
-
-function attempt(read) {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
-}
 
 const plain = (item) => item && { ...item, identityOptional: item.identityOptional === true };
 
