@@ -4,7 +4,7 @@ import { every } from "../util/clock.js";
 import { coalesce } from "../util/coalesce.js";
 import { createApiKeyAdmin } from "./api-keys.js";
 import { type AdminAudit, createAdminAudit } from "./audit.js";
-import { type AdminGate, createAdminGate } from "./gate.js";
+import { type AdminGate, createAdminGate } from "./authenticate.js";
 import { invalid } from "./input.js";
 import { createRevocationAdmin } from "./revocations.js";
 

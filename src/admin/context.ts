@@ -1,5 +1,5 @@
 import type { State } from "../service/state.js";
-import type { Stored } from "../service/stored.js";
+import type { Stored } from "../service/storage.js";
 import type { Clock } from "../util/clock.js";
 
 export interface AdminContext {

@@ -1,13 +1,13 @@
 import { Command, CommanderError } from "commander";
-import { ConfigError } from "../config/faults.js";
+import { ConfigError } from "../config/errors.js";
 import { StoreError } from "../store/store.js";
 import { describeFault, errorCode, StartError } from "../util/errors.js";
 import { VERSION } from "../util/version.js";
-import { addClientCommands } from "./client-commands.js";
-import { addDiagnosisCommands } from "./diagnosis-commands.js";
-import { CommandError, EXIT_FAILED, EXIT_USAGE } from "./failure.js";
-import { withConfig } from "./options.js";
-import { addStoreCommands } from "./store-commands.js";
+import { CommandError, EXIT_FAILED, EXIT_USAGE } from "./io/errors.js";
+import { addDiagnosisCommands } from "./program/diagnostics.js";
+import { withConfig } from "./program/options.js";
+import { addClientCommands } from "./program/remote.js";
+import { addStoreCommands } from "./program/store.js";
 
 /** Each command loads its code only when it runs. */
 function createProgram(): Command {

@@ -3,7 +3,7 @@ export type { AuthSource, Mode, Principal } from "../decision/decision.js";
 export type { Warning } from "../decision/reasons.js";
 export { type Client, type ClientOptions, createClient, type VerifyOptions } from "./client.js";
 export type { Allowed, Authenticated, Decision, Denied, Reason } from "./decision.js";
-export type { GuardOptions } from "./guards/checkpoint.js";
+export type { GuardOptions } from "./guards/authorizer.js";
 export { type ConnectGuard, createConnectGuard } from "./guards/connect.js";
 export { createFastifyGuard, type FastifyGuard, type FastifyGuardOptions } from "./guards/fastify.js";
 export { createGrpcGuard, type GrpcGuard } from "./guards/grpc.js";

@@ -1,6 +1,6 @@
 import { type CryptoKey, errors, type FlattenedJWSInput, type JWSHeaderParameters } from "jose";
 import { type Clock, systemClock } from "../util/clock.js";
-import { createSignal } from "../util/signal.js";
+import { createSignal } from "../util/notifier.js";
 import { type ConnectionOptions, createConnection, describeEnd } from "./connection.js";
 import { type CallEnd, Status } from "./grpc-call.js";
 import { createKeyWatch, MISSED_HEARTBEAT_MS } from "./key-watch.js";

@@ -1,4 +1,4 @@
-import { ConfigError } from "./faults.js";
+import { ConfigError } from "./errors.js";
 
 const ASSIGNMENT = /^\s*(?:export\s+)?([A-Za-z_][\w.-]*)\s*=(.*)$/s;
 const AFTER_QUOTE = /^\s*(#.*)?$/;

@@ -1,6 +1,6 @@
 import type { ProxySettings } from "../keys/sources/http-client.js";
 import { parseEnvFile } from "./env-file.js";
-import { ConfigError } from "./faults.js";
+import { ConfigError } from "./errors.js";
 import { readTextFile } from "./scalars.js";
 
 export type Environment = Readonly<Record<string, string | undefined>>;

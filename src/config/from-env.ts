@@ -1,6 +1,6 @@
 import { isObject, type JsonObject } from "../util/json.js";
 import type { Environment } from "./environment.js";
-import { ConfigError, type ConfigPath, formatPath, type RawConfig } from "./faults.js";
+import { ConfigError, type ConfigPath, formatPath, type RawConfig } from "./errors.js";
 import { readBoolean } from "./scalars.js";
 import { nearest } from "./suggest.js";
 import { CLIENT_VARIABLES, VARIABLES, type Variable } from "./variables.js";

@@ -2,7 +2,7 @@ import { dirname, resolve } from "node:path";
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from "yaml";
 import { isObject } from "../util/json.js";
 import type { Environment } from "./environment.js";
-import { ConfigError, type ConfigPath, type Fault, formatPath, type RawConfig } from "./faults.js";
+import { ConfigError, type ConfigPath, type Fault, formatPath, type RawConfig } from "./errors.js";
 import { readTextFile } from "./scalars.js";
 import { syntaxFaults } from "./syntax.js";
 import { VARIABLES } from "./variables.js";

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import type { z } from "zod";
 import { API_KEYS_ISSUER, type IssuerRules, respellTemplate, TENANT_PLACEHOLDER } from "../decision/issuers.js";
-import type { RefreshSettings } from "../keys/key-feed.js";
+import type { RefreshSettings } from "../keys/key-provider.js";
 import type { SourceConfig } from "../keys/sources/create-source.js";
 import { refuseUrl } from "../keys/sources/url-policy.js";
 import { ALGORITHM_NAMES, findAlgorithm } from "../token/algorithms.js";

@@ -1,4 +1,4 @@
-import type { KmsSettings } from "../keys/sources/kms.js";
+import type { KmsSettings } from "../keys/sources/kms/kms-source.js";
 import { isLoopback } from "../util/loopback.js";
 import { address, choice, duration, pattern, section } from "./scalars.js";
 

@@ -1,7 +1,7 @@
 import type { z } from "zod";
 import { isObject } from "../util/json.js";
 import { type Environment, isProduction, proxySettings, readEnvironment } from "./environment.js";
-import { ConfigError, type ConfigPath, type Fault, formatPath, type RawConfig } from "./faults.js";
+import { ConfigError, type ConfigPath, type Fault, formatPath, type RawConfig } from "./errors.js";
 import { readConfigEnv } from "./from-env.js";
 import { readConfigFile } from "./from-file.js";
 import { createReport } from "./raw.js";

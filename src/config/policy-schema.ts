@@ -1,5 +1,5 @@
 import type { z } from "zod";
-import { findRequirementFault, needsIdentity, type Requirement } from "../decision/requirement.js";
+import { findRequirementFault, needsIdentity, type Requirement } from "../decision/policy/requirement.js";
 import { flag, oneOrMore, section, text } from "./scalars.js";
 
 export interface PolicyConfig extends Omit<Requirement, "policy"> {

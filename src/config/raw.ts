@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { createSecureContext } from "node:tls";
 import { errorCode } from "../util/errors.js";
 import { isObject, type JsonObject } from "../util/json.js";
-import type { ConfigPath, Fault } from "./faults.js";
+import type { ConfigPath, Fault } from "./errors.js";
 import { readBinaryFile, readBoolean, readTextFile } from "./scalars.js";
 
 // Rules that span several keys look at the config as it was written, not as it was parsed, so that they are reported

@@ -86,7 +86,7 @@ async function checkPolicies(config: JsonObject, issuers: readonly JsonObject[],
 async function checkCel(section: unknown, compile: "compileCel" | "compileClaimExpression", report: Report) {
   const { cel } = sectionOf(section);
   if (typeof cel !== "string") return;
-  const compilers = await import("../decision/cel.js");
+  const compilers = await import("../decision/policy/cel/cel.js");
   try {
     compilers[compile](cel);
   } catch (error) {

@@ -1,5 +1,5 @@
 import type { Environment } from "./environment.js";
-import { ConfigError } from "./faults.js";
+import { ConfigError } from "./errors.js";
 
 const PROTOCOLS = ["http/protobuf", "http/json", "grpc"] as const;
 

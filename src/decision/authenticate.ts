@@ -1,18 +1,18 @@
-import { keyHintsOf } from "../keys/key-names.js";
-import { MAX_KID_LENGTH } from "../keys/public-key.js";
+import { keyHintsOf } from "../keys/jwk/key-names.js";
+import { MAX_KID_LENGTH } from "../keys/jwk/public-key.js";
 import { type Algorithm, findAlgorithm } from "../token/algorithms.js";
 import { asIdentifier } from "../token/claims.js";
 import { MAX_TOKEN_BYTES, normalizeTyp, parseToken, type UnverifiedToken } from "../token/parse.js";
 import { marksRefresh, otherPurposeOf, purposeOfTyp } from "../token/purpose.js";
 import { hs256Holds, signatureHolds } from "../token/signature.js";
 import type { JsonObject } from "../util/json.js";
+import { readFacts, type TokenFacts } from "./authenticated-token.js";
 import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { findKey, type KeyQuery } from "./find-key.js";
 import { API_KEYS_ISSUER, type IssuerRules, keyMaySign } from "./issuers.js";
 import type { TokenCache } from "./token-cache.js";
-import { readFacts, type TokenFacts } from "./token-facts.js";
-import type { Inquiry } from "./trust.js";
+import type { Inquiry } from "./trust-store.js";
 
 /** Stands in for HS256 in a query. No public key has this canonical name, and no signature is ever checked with it. */
 const DEV_HS256: Algorithm = { canonical: "HS256", family: "RSA", hash: null };

@@ -1,5 +1,6 @@
 import { bareToken } from "../token/parse.js";
 import { authenticate } from "./authenticate.js";
+import { checkFacts } from "./authenticated-token.js";
 import { allowance, type Decision, denial } from "./decision.js";
 import { DENY } from "./denials.js";
 import { type DevIdentities, devIdentityOf } from "./dev-identity.js";
@@ -11,10 +12,9 @@ import {
   needsIdentity,
   type Policy,
   type Requirement,
-} from "./requirement.js";
+} from "./policy/requirement.js";
 import type { TokenCache } from "./token-cache.js";
-import { checkFacts } from "./token-facts.js";
-import type { Inquiry } from "./trust.js";
+import type { Inquiry } from "./trust-store.js";
 
 export interface DecisionRequest {
   readonly token: string;

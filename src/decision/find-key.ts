@@ -1,4 +1,4 @@
-import type { PublicKey } from "../keys/public-key.js";
+import type { PublicKey } from "../keys/jwk/public-key.js";
 import {
   type HeldKey,
   hasUsableKeys,
@@ -13,7 +13,7 @@ import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
 import { isKeyRevoked } from "./revoked-keys.js";
-import type { Inquiry } from "./trust.js";
+import type { Inquiry } from "./trust-store.js";
 
 /** What a token's header says about its key. Empty strings stand for members that it lacks. */
 export interface KeyQuery {

@@ -1,6 +1,6 @@
-import type { PublicKey } from "../keys/public-key.js";
+import type { PublicKey } from "../keys/jwk/public-key.js";
 import type { KeySnapshot } from "../keys/snapshot.js";
-import type { RevocationView } from "./trust.js";
+import type { RevocationView } from "./trust-store.js";
 
 /** Whether the key is revoked under any of its names. Whoever holds a leaked key chooses which one a token carries. */
 export function isKeyRevoked(

@@ -1,6 +1,6 @@
 import { hash } from "node:crypto";
 import { LRUCache } from "lru-cache";
-import type { TokenFacts } from "./token-facts.js";
+import type { TokenFacts } from "./authenticated-token.js";
 
 /** Tokens whose signature held, by the SHA-256 of the whole token. Valid for one `Trust.issuers` only. */
 export interface TokenCache {

@@ -1,6 +1,7 @@
 // Drafts the config that `keyward init` writes. No I/O. Where it cannot know a value it writes one that no token has,
 // never one that every token has.
 import { Document, isCollection, isScalar, visit } from "yaml";
+import { PLACEHOLDER } from "../explain/config-warnings.js";
 import {
   findGrants,
   findSubjectClaim,
@@ -8,10 +9,9 @@ import {
   hasPath,
   mappingFor,
   type WrittenMapping,
-} from "../diagnosis/claim-search.js";
-import { PLACEHOLDER } from "../diagnosis/config-warnings.js";
-import { hasAccessTyp } from "../diagnosis/token-kinds.js";
-import { listed, quote } from "../diagnosis/words.js";
+} from "../explain/fixes/claim-search.js";
+import { hasAccessTyp } from "../explain/fixes/token-kinds.js";
+import { listed, quote } from "../explain/format.js";
 import { asIdentifier, asNames, type ClaimPath } from "../token/claims.js";
 import { TYPE_CLAIMS } from "../token/purpose.js";
 import type { JsonObject } from "../util/json.js";

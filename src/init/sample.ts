@@ -1,11 +1,11 @@
 // What `keyward init` starts from: a pasted token, or an issuer's discovery document.
 import { respellTemplate } from "../decision/issuers.js";
-import { formatFix, unverifiableFix } from "../diagnosis/format-fixes.js";
-import { algorithmFix } from "../diagnosis/key-fixes.js";
-import { unwrapToken } from "../diagnosis/pasted.js";
-import { DPOP_FIX, isDpopBound, otherPurposeFix, wrongKindFix } from "../diagnosis/token-kinds.js";
+import { formatFix, unverifiableFix } from "../explain/fixes/format-fixes.js";
+import { algorithmFix } from "../explain/fixes/key-fixes.js";
+import { DPOP_FIX, isDpopBound, otherPurposeFix, wrongKindFix } from "../explain/fixes/token-kinds.js";
+import { unwrapToken } from "../explain/unwrap-token.js";
+import { FetchError } from "../keys/key-source.js";
 import { createHttpGet, type HttpSettings, type ProxySettings } from "../keys/sources/http-client.js";
-import { FetchError } from "../keys/sources/source.js";
 import { findAlgorithm } from "../token/algorithms.js";
 import { asIdentifier } from "../token/claims.js";
 import { parseToken } from "../token/parse.js";

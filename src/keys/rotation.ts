@@ -1,7 +1,7 @@
-import { MAX_KEYS } from "./key-document.js";
-import { reuseKeys } from "./public-key.js";
+import { MAX_KEYS } from "./jwk/key-document.js";
+import { reuseKeys } from "./jwk/public-key.js";
+import type { FetchedKeys } from "./key-source.js";
 import { createSnapshot, groupByKid, type HeldKey, isCurrent, type KeySnapshot } from "./snapshot.js";
-import type { FetchedKeys } from "./sources/source.js";
 
 export interface RotationSettings {
   readonly intervalMs: number;

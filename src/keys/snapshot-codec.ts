@@ -1,4 +1,4 @@
-import { importJwk, isUsable, type PublicJwk, portableJwk, reuseKeys } from "./public-key.js";
+import { importJwk, isUsable, type PublicJwk, portableJwk, reuseKeys } from "./jwk/public-key.js";
 import { createSnapshot, isCurrent, type KeySnapshot, type SnapshotData } from "./snapshot.js";
 
 /** A snapshot as JSON, to pass to another process. */

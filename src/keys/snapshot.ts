@@ -1,7 +1,7 @@
-import { respellThumbprint } from "./jwk-spelling.js";
-import { haveKids, thumbprintsOf } from "./key-names.js";
-import type { PublicKey, SkippedKey } from "./public-key.js";
-import type { FailureKind } from "./sources/source.js";
+import { haveKids, thumbprintsOf } from "./jwk/key-names.js";
+import { respellThumbprint } from "./jwk/normalize.js";
+import type { PublicKey, SkippedKey } from "./jwk/public-key.js";
+import type { FailureKind } from "./key-source.js";
 
 export interface HeldKey {
   readonly key: PublicKey;

@@ -2,6 +2,8 @@ import { Http2ServerRequest, Http2ServerResponse, type IncomingHttpHeaders, type
 import { Code } from "@connectrpc/connect";
 import type { Logger } from "../telemetry/log.js";
 import { describeFault } from "../util/errors.js";
+import { http1Call, http2Call } from "./fast-path/call.js";
+import { serveLane } from "./fast-path/serve.js";
 import {
   type Exchange,
   type HttpRequest,
@@ -10,13 +12,11 @@ import {
   hostOf,
   requestIdOf,
   sendProblem,
-} from "./exchange.js";
-import { http1Call, http2Call } from "./lane/call.js";
-import { serveLane } from "./lane/serve-lane.js";
+} from "./http/exchange.js";
+import type { Site } from "./listener-routes.js";
 import { type ReadAhead, serveRpc } from "./rpc/adapter.js";
 import { isDisconnect } from "./rpc/errors.js";
 import { createHandlers, pathOf } from "./rpc/handlers.js";
-import type { Site } from "./sites.js";
 import type { RequestHandler } from "./transport/http1.js";
 import type { StreamHandler } from "./transport/http2.js";
 

@@ -7,8 +7,8 @@ import type { Service } from "../service/service.js";
 import { errorCode } from "../util/errors.js";
 import { asClientAnchors } from "../util/tls.js";
 import { createDispatcher } from "./dispatch.js";
-import { createMainSite, createPublicSite, type Site } from "./sites.js";
-import { traceDecisions, traceRequests } from "./traced.js";
+import { createMainSite, createPublicSite, type Site } from "./listener-routes.js";
+import { traceDecisions, traceRequests } from "./tracing.js";
 import { type Listener, listen } from "./transport/listener.js";
 
 export interface Addresses {

@@ -1,9 +1,9 @@
-import type { RevocationView } from "../decision/trust.js";
-import { type BreakerState, breakerState } from "../keys/breaker.js";
+import type { RevocationView } from "../decision/trust-store.js";
+import { type BreakerState, breakerState } from "../keys/refresh/circuit-breaker.js";
 import { firstLoadTried, isCurrent } from "../keys/snapshot.js";
-import type { Mirror } from "../store/mirror.js";
+import type { Mirror } from "../store/revocation-cache.js";
 import { StoreMissingError } from "../store/store.js";
-import type { Issuer } from "./feeds.js";
+import type { Issuer } from "./issuers.js";
 import { liveKeys } from "./key-directory.js";
 import type { State } from "./state.js";
 

@@ -1,16 +1,16 @@
 import { createHash } from "node:crypto";
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import { isKeyRevoked, isKidRevoked } from "../decision/revoked-keys.js";
-import type { RevocationView } from "../decision/trust.js";
-import type { KeyWait } from "../keys/key-feed.js";
-import { MAX_KID_LENGTH, type PublicJwk, type PublicKey } from "../keys/public-key.js";
+import type { RevocationView } from "../decision/trust-store.js";
+import { MAX_KID_LENGTH, type PublicJwk, type PublicKey } from "../keys/jwk/public-key.js";
+import type { KeyWait } from "../keys/key-provider.js";
 import { type HeldKey, isCurrent, provesAbsence } from "../keys/snapshot.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import { findAlgorithm } from "../token/algorithms.js";
 import { fits } from "../token/signature.js";
 import type { Clock } from "../util/clock.js";
 import { ServiceError } from "./errors.js";
-import type { Issuer } from "./feeds.js";
+import type { Issuer } from "./issuers.js";
 import type { State } from "./state.js";
 
 export interface PublishedKeys {

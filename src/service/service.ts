@@ -5,15 +5,15 @@ import { hasUsableKeys } from "../keys/snapshot.js";
 import { createDecisionTelemetry } from "../telemetry/decision-telemetry.js";
 import type { Logs } from "../telemetry/log.js";
 import type { Cancel, Clock } from "../util/clock.js";
-import { createSignal } from "../util/signal.js";
+import { createSignal } from "../util/notifier.js";
 import { createBulkVerifier, type VerifyMany } from "./bulk-verifier.js";
-import { awaitFirstLoad, closeIssuers, type OpenFeed, openIssuers } from "./feeds.js";
 import { assessHealth, type DependencyHealth, type Health } from "./health.js";
+import { awaitFirstLoad, closeIssuers, type OpenFeed, openIssuers } from "./issuers.js";
 import { createKeyDirectory, type KeyDirectory } from "./key-directory.js";
 import { createKeyWatch, type WatchKeys } from "./key-watch.js";
 import { registerServiceMetrics } from "./metrics.js";
 import { createState, type State } from "./state.js";
-import { openStored, type Stored } from "./stored.js";
+import { openStored, type Stored } from "./storage.js";
 import { createVerifier, type Verify } from "./verifier.js";
 
 /** What differs between a process that runs alone and one worker among several. */

@@ -1,12 +1,12 @@
 import type { Config } from "../config/schema.js";
 import { createIssuerIndex, type IssuerRules } from "../decision/issuers.js";
-import type { Policy } from "../decision/requirement.js";
+import type { Policy } from "../decision/policy/requirement.js";
 import { createTokenCache, DEFAULT_CACHE_BYTES, type TokenCache } from "../decision/token-cache.js";
-import { NO_API_KEYS, NO_REVOCATIONS, type Trust } from "../decision/trust.js";
+import { NO_API_KEYS, NO_REVOCATIONS, type Trust } from "../decision/trust-store.js";
 import { EMPTY_SNAPSHOT } from "../keys/snapshot.js";
 import type { ClaimSource } from "../token/claim-mapping.js";
-import type { Issuers } from "./feeds.js";
-import type { Stored } from "./stored.js";
+import type { Issuers } from "./issuers.js";
+import type { Stored } from "./storage.js";
 
 /** All that follows from one config. A reload swaps it whole. */
 export interface State {
@@ -40,7 +40,7 @@ async function compileMappings(rules: IssuerRules): Promise<IssuerRules> {
   const compiled: Record<string, ClaimSource> = {};
   for (const [field, source] of Object.entries(rules.claims)) {
     if (source.kind !== "cel") continue;
-    const { compileClaimExpression } = await import("../decision/cel.js");
+    const { compileClaimExpression } = await import("../decision/policy/cel/cel.js");
     compiled[field] = { ...source, evaluate: compileClaimExpression(source.expression) };
   }
   return { ...rules, claims: { ...rules.claims, ...compiled } };
@@ -49,7 +49,7 @@ async function compileMappings(rules: IssuerRules): Promise<IssuerRules> {
 async function compilePolicies(configs: Config["policies"]): Promise<Map<string, Policy>> {
   const policies = new Map<string, Policy>();
   for (const [name, { cel, ...requirement }] of Object.entries(configs)) {
-    const holds = cel === undefined ? undefined : (await import("../decision/cel.js")).compileCel(cel);
+    const holds = cel === undefined ? undefined : (await import("../decision/policy/cel/cel.js")).compileCel(cel);
     policies.set(name, { ...requirement, holds });
   }
   return policies;

@@ -1,8 +1,8 @@
 import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision } from "../decision/decision.js";
 import { DENY } from "../decision/denials.js";
-import type { Inquiry, Want } from "../decision/trust.js";
-import type { KeyWait } from "../keys/key-feed.js";
+import type { Inquiry, Want } from "../decision/trust-store.js";
+import type { KeyWait } from "../keys/key-provider.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import type { DecisionTelemetry } from "../telemetry/decision-telemetry.js";
 import type { Clock } from "../util/clock.js";

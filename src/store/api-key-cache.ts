@@ -1,11 +1,11 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { LRUCache } from "lru-cache";
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
-import type { ApiKeyView, RevocationView } from "../decision/trust.js";
-import { importJwk, isUsable, type PublicKey } from "../keys/public-key.js";
+import type { ApiKeyView, RevocationView } from "../decision/trust-store.js";
+import { importJwk, isUsable, type PublicKey } from "../keys/jwk/public-key.js";
 import { type Clock, within } from "../util/clock.js";
 import { coalesce } from "../util/coalesce.js";
-import type { Mirror } from "./mirror.js";
+import type { Mirror } from "./revocation-cache.js";
 import {
   type ApiKeyReader,
   type ApiKeyRecord,

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { systemClock, within } from "../util/clock.js";
-import { readLiveKey } from "./live-key.js";
+import { readLiveKey } from "./read-api-key.js";
 import { type ApiKeyReader, StoreUnavailableError } from "./store.js";
 
 export interface ApiKeyRouteOptions {

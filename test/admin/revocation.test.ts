@@ -2,7 +2,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { createAdmin } from "../../dist/src/admin/admin.js";
 import { MAX_REVOCATIONS } from "../../dist/src/admin/revocations.js";
 import { EMPTY_SNAPSHOT } from "../../dist/src/keys/snapshot.js";
-import { createMirror } from "../../dist/src/store/mirror.js";
+import { createMirror } from "../../dist/src/store/revocation-cache.js";
 import { defer } from "../support/cleanup.js";
 import { createTestClock } from "../support/clock.js";
 import { watchKeys } from "../support/grpc.js";

@@ -8,7 +8,7 @@ import Fastify from "fastify";
 import { createConnectGuard, createFastifyGuard, createGrpcGuard, createHttpGuard } from "keyward/client";
 import { beforeAll, describe, expect, test } from "vitest";
 import { AuthService } from "../../dist/gen/keyward/v1/auth_pb.js";
-import { factsOf } from "../../dist/src/client/guards/facts.js";
+import { factsOf } from "../../dist/src/client/guards/request-attributes.js";
 import { defer } from "../support/cleanup.js";
 import { grpcClient } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";

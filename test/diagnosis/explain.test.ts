@@ -1,8 +1,8 @@
 import { generateKeyPairSync, sign } from "node:crypto";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
-import { STEPS } from "../../dist/src/decision/trust.js";
-import { explainToken } from "../../dist/src/diagnosis/explain.js";
+import { STEPS } from "../../dist/src/decision/trust-store.js";
+import { explainToken } from "../../dist/src/explain/explain.js";
 import { fileIssuer, inspectConfig } from "../support/inspected.js";
 import { startKeyward } from "../support/keyward.js";
 import { failWith, startProvider } from "../support/provider.js";

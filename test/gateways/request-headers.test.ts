@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { beforeAll, describe, expect, it } from "vitest";
 import { bearerTokenInHeader, tokenInCookies, tokenInHeader } from "../../dist/src/request/credentials.js";
-import { isMisleadingTarget } from "../../dist/src/server/gateway/misleading.js";
+import { isMisleadingTarget } from "../../dist/src/server/gateway/misleading-request.js";
 import { defer } from "../support/cleanup.js";
 import { runCli, startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";

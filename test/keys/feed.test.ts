@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
-import { breakerState } from "../../dist/src/keys/breaker.js";
-import { createLocalFeed } from "../../dist/src/keys/local-feed.js";
-import { FetchError } from "../../dist/src/keys/sources/source.js";
-import { MAX_WAITERS } from "../../dist/src/keys/waiters.js";
+import { FetchError } from "../../dist/src/keys/key-source.js";
+import { breakerState } from "../../dist/src/keys/refresh/circuit-breaker.js";
+import { createLocalFeed } from "../../dist/src/keys/refresh/local-key-provider.js";
+import { MAX_WAITERS } from "../../dist/src/util/bounded-wait.js";
 import { defer } from "../support/cleanup.js";
 import { createTestClock } from "../support/clock.js";
 import { createKey } from "../support/tokens.js";

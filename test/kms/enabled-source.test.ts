@@ -1,5 +1,5 @@
 import { describe, expect, test, vi } from "vitest";
-import { MAX_KEYS } from "../../dist/src/keys/key-document.js";
+import { MAX_KEYS } from "../../dist/src/keys/jwk/key-document.js";
 import { MAX_PARALLEL_CALLS } from "../../dist/src/keys/sources/kms/attempt.js";
 import { FIRST_RETRY_MS } from "../../dist/src/keys/sources/kms/enabled.js";
 import { MAX_PAGES } from "../../dist/src/keys/sources/kms/listing.js";

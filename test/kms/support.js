@@ -1,5 +1,5 @@
 import { vi } from "vitest";
-import { createKmsSource } from "../../dist/src/keys/sources/kms.js";
+import { createKmsSource } from "../../dist/src/keys/sources/kms/kms-source.js";
 import { defer } from "../support/cleanup.js";
 import { ADMIN_TOKEN, startKeyward } from "../support/keyward.js";
 import { startKms } from "../support/kms-emulator.js";

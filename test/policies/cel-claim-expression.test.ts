@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { compileClaimExpression } from "../../dist/src/decision/cel.js";
+import { compileClaimExpression } from "../../dist/src/decision/policy/cel/cel.js";
 
 const CLAIMS = {
   sub: "user-1",

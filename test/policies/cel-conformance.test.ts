@@ -2,8 +2,8 @@ import { isDeepStrictEqual } from "node:util";
 import { celUint, isCelError, isCelList, isCelMap, isCelType, isCelUint } from "@bufbuild/cel";
 import { tests as conformance } from "@bufbuild/cel-spec/testdata/conformance.js";
 import { expect, it } from "vitest";
-import { compileProgram } from "../../dist/src/decision/cel-program.js";
-import { isRounded, nearestOf } from "../../dist/src/decision/cel-rounded.js";
+import { compileProgram } from "../../dist/src/decision/policy/cel/program.js";
+import { isRounded, nearestOf } from "../../dist/src/decision/policy/cel/rounded.js";
 
 // The language's own conformance cases, run through the checks and the functions that a policy gets.
 

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { afterEach, describe, expect, it, vi } from "vitest";
-import { compileCel } from "../../dist/src/decision/cel.js";
+import { compileCel } from "../../dist/src/decision/policy/cel/cel.js";
 
 const CLAIMS = String.raw`{"seven":7,"two":2,"zero":0,"half":0.5,"yes":true,"nothing":null,"list":["a","b"],
   "safe":9007199254740991,"big":9007199254740993,"max":9223372036854775807,"wide":18446744073709551615,

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { compileCel } from "../../dist/src/decision/cel.js";
+import { compileCel } from "../../dist/src/decision/policy/cel/cel.js";
 
 const CLAIMS = `{"sub":"user-1","level":3,"score":2.5,"ids":[1,2],"big":9007199254740993,"iat":1700000000,
   "exp":1700003600,"yes":true,"text":"true","nothing":null,"org":{"groups":["a","b"]},"https://x.example/plan":"pro",

@@ -1,8 +1,8 @@
 import { createHash, createPrivateKey, generateKeyPairSync, X509Certificate } from "node:crypto";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
-import { readKeyDocument } from "../../dist/src/keys/key-document.js";
-import { FetchError } from "../../dist/src/keys/sources/source.js";
+import { readKeyDocument } from "../../dist/src/keys/jwk/key-document.js";
+import { FetchError } from "../../dist/src/keys/key-source.js";
 import { createAuthority } from "../support/certificates.js";
 import { inspectKeys } from "../support/inspected.js";
 import { createKey } from "../support/tokens.js";

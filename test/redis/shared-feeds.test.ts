@@ -1,11 +1,11 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
-import { openBoards } from "../../dist/src/fleet/redis/boards.js";
-import { openLink } from "../../dist/src/fleet/redis/link.js";
-import { createLocalFeed } from "../../dist/src/keys/local-feed.js";
-import { importJwk } from "../../dist/src/keys/public-key.js";
-import { FetchError } from "../../dist/src/keys/sources/source.js";
+import { importJwk } from "../../dist/src/keys/jwk/public-key.js";
+import { FetchError } from "../../dist/src/keys/key-source.js";
+import { createLocalFeed } from "../../dist/src/keys/refresh/local-key-provider.js";
+import { openBoards } from "../../dist/src/keys/shared/redis-key-store.js";
+import { openLink } from "../../dist/src/redis/connection.js";
 import { systemClock } from "../../dist/src/util/clock.js";
 import { defer } from "../support/cleanup.js";
 import { hasRedis, startRedis } from "../support/redis.js";

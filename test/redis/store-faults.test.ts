@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { createMirror } from "../../dist/src/store/mirror.js";
 import { fillStore, initStore, openStore } from "../../dist/src/store/open.js";
+import { createMirror } from "../../dist/src/store/revocation-cache.js";
 import { StoreUnavailableError } from "../../dist/src/store/store.js";
 import { defer } from "../support/cleanup.js";
 import { createTestClock } from "../support/clock.js";

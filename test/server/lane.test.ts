@@ -7,7 +7,7 @@ import {
   VerifyRequestSchema,
   VerifyResponseSchema,
 } from "../../dist/gen/keyward/v1/verify_pb.js";
-import { createMainSite } from "../../dist/src/server/sites.js";
+import { createMainSite } from "../../dist/src/server/listener-routes.js";
 import { startInProcess } from "../support/in-process.js";
 import { startProvider } from "../support/provider.js";
 import { createKey, tamper } from "../support/tokens.js";

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { VerifyResponseSchema } from "../../dist/gen/keyward/v1/verify_pb.js";
 import { allowance, denial } from "../../dist/src/decision/decision.js";
 import { REASONS } from "../../dist/src/decision/reasons.js";
-import { encodeResponse } from "../../dist/src/server/lane/reply-codec.js";
+import { encodeResponse } from "../../dist/src/server/fast-path/reply-codec.js";
 import { fromDecision } from "../../dist/src/server/rpc/messages.js";
 
 test("the lane encodes any decision to the same bytes as the library, and between them they use every field", () => {

@@ -1,9 +1,9 @@
 import { EventEmitter } from "node:events";
 import { expect, test } from "vitest";
-import { createChannel, MAX_UNSENT } from "../../dist/src/fleet/workers/channel.js";
-import { createRemoteFeed } from "../../dist/src/fleet/workers/remote-feed.js";
 import { encodeSnapshot } from "../../dist/src/keys/snapshot-codec.js";
-import { openIssuers } from "../../dist/src/service/feeds.js";
+import { createChannel, MAX_UNSENT } from "../../dist/src/process/workers/channel.js";
+import { createRemoteFeed } from "../../dist/src/process/workers/remote-key-provider.js";
+import { openIssuers } from "../../dist/src/service/issuers.js";
 import { createTestClock } from "../support/clock.js";
 import { createKey } from "../support/tokens.js";
 import { configOf, createWorld } from "../support/world.js";

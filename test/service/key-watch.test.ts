@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { createKeyWatch } from "../../dist/src/service/key-watch.js";
-import { createSignal } from "../../dist/src/util/signal.js";
+import { createSignal } from "../../dist/src/util/notifier.js";
 import { createTestClock } from "../support/clock.js";
 import { createKey } from "../support/tokens.js";
 import { createWorld } from "../support/world.js";

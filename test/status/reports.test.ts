@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect } from "node:http2";
 import { expect, test } from "vitest";
-import { MAX_NEWS } from "../../dist/src/server/status/journal.js";
+import { MAX_NEWS } from "../../dist/src/server/status/key-history.js";
 import { MAX_KEYS_SHOWN } from "../../dist/src/server/status/report.js";
 import { BUCKET_MS, BUCKETS, createHistory } from "../../dist/src/status-page/history.js";
 import { adminConfig, startAdmin } from "../admin/support.js";

@@ -1,6 +1,6 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { ConfigError } from "../../dist/src/config/faults.js";
+import { ConfigError } from "../../dist/src/config/errors.js";
 import { loadConfig } from "../../dist/src/config/load.js";
 import { tempDir } from "./cleanup.js";
 import { writeConfig } from "./keyward.js";

@@ -1,6 +1,6 @@
 import { pino } from "pino";
 import { Registry } from "prom-client";
-import { createKeeper } from "../../dist/src/fleet/keeper.js";
+import { createKeeper } from "../../dist/src/process/key-manager.js";
 import { createDispatcher } from "../../dist/src/server/dispatch.js";
 import { listen } from "../../dist/src/server/transport/listener.js";
 import { createService } from "../../dist/src/service/service.js";

@@ -1,9 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { loadConfig } from "../../dist/src/config/load.js";
-import { checkReport } from "../../dist/src/diagnosis/check.js";
-import { explainToken } from "../../dist/src/diagnosis/explain.js";
-import { inspect } from "../../dist/src/diagnosis/inspection.js";
+import { checkReport } from "../../dist/src/explain/check/check.js";
+import { explainToken } from "../../dist/src/explain/explain.js";
+import { inspect } from "../../dist/src/explain/inspection.js";
 import { defer, tempDir } from "./cleanup.js";
 import { writeConfig } from "./keyward.js";
 import { AUDIENCE, ISSUER } from "./tokens.js";

@@ -1,6 +1,6 @@
 import { checkConfig } from "../../dist/src/config/load.js";
 import { decide } from "../../dist/src/decision/decide.js";
-import { readKeyDocument } from "../../dist/src/keys/key-document.js";
+import { readKeyDocument } from "../../dist/src/keys/jwk/key-document.js";
 import { rotate } from "../../dist/src/keys/rotation.js";
 import { EMPTY_SNAPSHOT } from "../../dist/src/keys/snapshot.js";
 import { createState } from "../../dist/src/service/state.js";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { importJwk } from "../../dist/src/keys/public-key.js";
+import { importJwk } from "../../dist/src/keys/jwk/public-key.js";
 import { findAlgorithm } from "../../dist/src/token/algorithms.js";
 import { parseJws } from "../../dist/src/token/parse.js";
 import { signatureHolds } from "../../dist/src/token/signature.js";

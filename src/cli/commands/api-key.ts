@@ -7,9 +7,9 @@ import {
   RevokeApiKeyResponseSchema,
 } from "../../../gen/keyward/v1/admin_pb.js";
 import { parseToken } from "../../token/parse.js";
-import { type ClientOptions, withAdmin } from "../client/connect.js";
-import { type Columns, formatTime, jsonOf, print, printJson, printListing, remark } from "../client/output.js";
-import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../client/values.js";
+import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../io/option-values.js";
+import { type Columns, formatTime, jsonOf, print, printJson, printListing, remark } from "../io/output.js";
+import { type ClientOptions, withAdmin } from "./connect.js";
 
 interface CreateOptions extends ClientOptions, ExpiryOptions {
   readonly subject: string;

@@ -1,12 +1,12 @@
-import { ConfigError } from "../../config/faults.js";
+import { ConfigError } from "../../config/errors.js";
 import { type ConfigOptions, loadConfig } from "../../config/load.js";
-import { type CheckReport, checkReport, type IssuerReport, type StoreReport } from "../../diagnosis/check.js";
-import { inspect } from "../../diagnosis/inspection.js";
-import { type SampleReport, trySample } from "../../diagnosis/sample-report.js";
-import { counted, quote } from "../../diagnosis/words.js";
-import { EXIT_FAILED } from "../failure.js";
-import { readPasted } from "../input.js";
-import { printLines, printReport } from "../report.js";
+import { type CheckReport, checkReport, type IssuerReport, type StoreReport } from "../../explain/check/check.js";
+import { type SampleReport, trySample } from "../../explain/check/sample-report.js";
+import { counted, quote } from "../../explain/format.js";
+import { inspect } from "../../explain/inspection.js";
+import { EXIT_FAILED } from "../io/errors.js";
+import { printLines, printReport } from "../io/report.js";
+import { readPasted } from "../io/stdin.js";
 
 interface Options extends ConfigOptions {
   readonly json?: boolean;

@@ -1,11 +1,11 @@
 import { type ConfigOptions, loadConfig } from "../../config/load.js";
-import { type ExplainedStep, type Explanation, explainToken } from "../../diagnosis/explain.js";
-import { inspect } from "../../diagnosis/inspection.js";
-import { listed } from "../../diagnosis/words.js";
-import { CommandError, EXIT_FAILED, EXIT_USAGE } from "../failure.js";
-import { readPasted } from "../input.js";
-import { printLines, printReport } from "../report.js";
-import { type RequirementOptions, readRequirement } from "../requirement.js";
+import { type ExplainedStep, type Explanation, explainToken } from "../../explain/explain.js";
+import { listed } from "../../explain/format.js";
+import { inspect } from "../../explain/inspection.js";
+import { CommandError, EXIT_FAILED, EXIT_USAGE } from "../io/errors.js";
+import { printLines, printReport } from "../io/report.js";
+import { type RequirementOptions, readRequirement } from "../io/requirement-options.js";
+import { readPasted } from "../io/stdin.js";
 
 interface Options extends ConfigOptions, RequirementOptions {
   readonly method?: string;

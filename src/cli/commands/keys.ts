@@ -12,11 +12,11 @@ import {
 } from "../../../gen/keyward/v1/auth_pb.js";
 import { KeyChangeKind, KeyState, type WatchedKey, WatchedKeySchema } from "../../../gen/keyward/v1/keys_pb.js";
 import { HEARTBEAT_MS } from "../../service/key-watch.js";
-import { type ClientOptions, timeoutMsOf, withAdmin, withAuth } from "../client/connect.js";
-import { type Columns, createTable, formatTime, jsonOf, print, printJson, remark, wordFor } from "../client/output.js";
-import { readFilter } from "../client/values.js";
-import { EXIT_FAILED } from "../failure.js";
-import { stopSignal } from "../signals.js";
+import { EXIT_FAILED } from "../io/errors.js";
+import { readFilter } from "../io/option-values.js";
+import { type Columns, createTable, formatTime, jsonOf, print, printJson, remark, wordFor } from "../io/output.js";
+import { stopSignal } from "../io/signals.js";
+import { type ClientOptions, timeoutMsOf, withAdmin, withAuth } from "./connect.js";
 
 type Auth = Client<typeof AuthService>;
 

@@ -4,7 +4,7 @@ import { MAX_TIME_MS } from "../../admin/input.js";
 import { asExpiryMs, asIdentifier } from "../../token/claims.js";
 import { bareToken, MAX_TOKEN_BYTES, parseToken } from "../../token/parse.js";
 import { decodeText } from "../../util/text.js";
-import { type ClientOptions, withAdmin } from "../client/connect.js";
+import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../io/option-values.js";
 import {
   type Columns,
   createTable,
@@ -15,8 +15,8 @@ import {
   printListing,
   remark,
   wordFor,
-} from "../client/output.js";
-import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../client/values.js";
+} from "../io/output.js";
+import { type ClientOptions, withAdmin } from "./connect.js";
 
 interface RevokeOptions extends ClientOptions {
   readonly issuer: string;

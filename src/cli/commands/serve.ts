@@ -1,15 +1,15 @@
 import { readEnvironment } from "../../config/environment.js";
-import { ConfigError } from "../../config/faults.js";
+import { ConfigError } from "../../config/errors.js";
 import { type ConfigOptions, loadConfig } from "../../config/load.js";
 import { reloadRefusals } from "../../config/reload.js";
 import type { Config } from "../../config/schema.js";
 import { otlpProtocol } from "../../config/tracing.js";
-import type { Replica } from "../../fleet/replica.js";
+import type { Replica } from "../../process/replica.js";
 import { type Logs, openLogs } from "../../telemetry/log.js";
 import { coalesce } from "../../util/coalesce.js";
 import { errorCode } from "../../util/errors.js";
 import { VERSION } from "../../util/version.js";
-import { stopSignal } from "../signals.js";
+import { stopSignal } from "../io/signals.js";
 
 export async function serve(options: ConfigOptions): Promise<void> {
   const stopped = stopSignal();
@@ -37,8 +37,8 @@ export async function serve(options: ConfigOptions): Promise<void> {
 }
 
 async function start(config: Config, logs: Logs): Promise<Replica> {
-  if (config.workers > 1) return (await import("../../fleet/workers/primary.js")).startPrimary(config, logs);
-  return (await import("../../fleet/standalone.js")).startStandalone(config, logs);
+  if (config.workers > 1) return (await import("../../process/workers/primary.js")).startPrimary(config, logs);
+  return (await import("../../process/standalone.js")).startStandalone(config, logs);
 }
 
 async function reload(replica: Replica, first: Config, options: ConfigOptions, { audit }: Logs): Promise<void> {

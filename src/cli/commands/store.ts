@@ -6,8 +6,8 @@ import { applyExport, checkExport } from "../../store/export/read.js";
 import { writeExport } from "../../store/export/write.js";
 import { fillStore, initStore, openStore } from "../../store/open.js";
 import type { Store } from "../../store/store.js";
-import { CommandError, EXIT_FAILED, EXIT_USAGE } from "../failure.js";
-import { fileError, openRereadable, writeWhole } from "../files.js";
+import { CommandError, EXIT_FAILED, EXIT_USAGE } from "../io/errors.js";
+import { fileError, openRereadable, writeWhole } from "../io/files.js";
 
 interface StoreOptions extends ConfigOptions {
   readonly json?: boolean;

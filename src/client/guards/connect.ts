@@ -2,7 +2,6 @@ import { ConnectError } from "@connectrpc/connect";
 import type { Client } from "../client.js";
 import type { Allowed } from "../decision.js";
 import { checkOptions } from "../options.js";
-import { rpcAnswer } from "./answers.js";
 import {
   type Access,
   AUTHENTICATED,
@@ -12,7 +11,8 @@ import {
   type Demand,
   type GuardOptions,
   type Rule,
-} from "./checkpoint.js";
+} from "./authorizer.js";
+import { rpcAnswer } from "./denial-responses.js";
 
 // What the guard uses of Connect, spelt out so that the types fit whichever version the application has.
 interface MethodLike {

@@ -1,6 +1,5 @@
 import type { Client } from "../client.js";
 import type { Allowed } from "../decision.js";
-import { httpAnswer } from "./answers.js";
 import {
   type Access,
   AUTHENTICATED,
@@ -10,9 +9,10 @@ import {
   type Demand,
   type GuardOptions,
   type Rule,
-} from "./checkpoint.js";
-import { tokenOf } from "./facts.js";
+} from "./authorizer.js";
+import { httpAnswer } from "./denial-responses.js";
 import { type HttpRequestLike, incomingOf } from "./http.js";
+import { tokenOf } from "./request-attributes.js";
 
 // What the guard uses of Fastify, spelt out so that these types need no Fastify installed.
 interface RequestLike extends HttpRequestLike {

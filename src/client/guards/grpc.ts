@@ -3,7 +3,6 @@ import type * as Grpc from "@grpc/grpc-js";
 import type { Client } from "../client.js";
 import type { Denied } from "../decision.js";
 import { checkOptions } from "../options.js";
-import { rpcAnswer } from "./answers.js";
 import {
   type Access,
   AUTHENTICATED,
@@ -12,8 +11,9 @@ import {
   createRule,
   type Demand,
   type GuardOptions,
-} from "./checkpoint.js";
-import type { Incoming } from "./facts.js";
+} from "./authorizer.js";
+import { rpcAnswer } from "./denial-responses.js";
+import type { Incoming } from "./request-attributes.js";
 
 interface CallLike {
   readonly metadata: Grpc.Metadata;

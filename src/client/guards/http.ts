@@ -3,7 +3,6 @@ import { valuesOf } from "../../request/raw-headers.js";
 import type { Client } from "../client.js";
 import type { Allowed } from "../decision.js";
 import { checkOptions } from "../options.js";
-import { httpAnswer } from "./answers.js";
 import {
   type Access,
   AUTHENTICATED,
@@ -13,8 +12,9 @@ import {
   type Demand,
   type GuardOptions,
   type Rule,
-} from "./checkpoint.js";
-import type { Incoming } from "./facts.js";
+} from "./authorizer.js";
+import { httpAnswer } from "./denial-responses.js";
+import type { Incoming } from "./request-attributes.js";
 
 type Next = (error?: unknown) => void;
 

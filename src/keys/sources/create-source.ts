@@ -1,10 +1,10 @@
 import type { Clock } from "../../util/clock.js";
-import type { RefreshSettings } from "../key-feed.js";
+import type { RefreshSettings } from "../key-provider.js";
+import { FetchError, type KeySource } from "../key-source.js";
 import { createDiscoverySource } from "./discovery.js";
 import { createFileSource } from "./file.js";
 import { createHttpGet, type HttpSettings, type ProxySettings } from "./http-client.js";
-import type { KmsSettings } from "./kms.js";
-import { FetchError, type KeySource } from "./source.js";
+import type { KmsSettings } from "./kms/kms-source.js";
 import { createUrlSource } from "./url.js";
 
 export type SourceConfig =
@@ -34,7 +34,7 @@ export async function createSource(config: SourceConfig, { refresh, proxy, clock
     case "file":
       return createFileSource(config.path);
     case "kms":
-      return (await import("./kms.js")).createKmsSource(config, refresh.timeoutMs);
+      return (await import("./kms/kms-source.js")).createKmsSource(config, refresh.timeoutMs);
     case "none":
       return {
         fetch: () => Promise.reject(new FetchError("unreachable", "no key source is configured", { refused: true })),

@@ -2,10 +2,10 @@ import { sameIssuer } from "../../decision/issuers.js";
 import type { Clock } from "../../util/clock.js";
 import { parseObject } from "../../util/json.js";
 import { decodeText } from "../../util/text.js";
-import { readKeyDocument } from "../key-document.js";
+import { readKeyDocument } from "../jwk/key-document.js";
+import { FetchError, type KeySource } from "../key-source.js";
 import { createDocumentReader, freshForMs } from "./cached-document.js";
 import type { HttpGet } from "./http-client.js";
-import { FetchError, type KeySource } from "./source.js";
 import { refuseReferral } from "./url-policy.js";
 
 export interface DiscoveryOptions {

@@ -1,8 +1,8 @@
 import { unwatchFile, watchFile } from "node:fs";
 import { readFile, stat } from "node:fs/promises";
 import { errorCode } from "../../util/errors.js";
-import { MAX_DOCUMENT_BYTES, readKeyDocument } from "../key-document.js";
-import { FetchError, type KeySource } from "./source.js";
+import { MAX_DOCUMENT_BYTES, readKeyDocument } from "../jwk/key-document.js";
+import { FetchError, type KeySource } from "../key-source.js";
 
 /** Polled, because change events miss a swapped symlink (Kubernetes) and network file systems. */
 const POLL_MS = 500;

@@ -2,8 +2,8 @@ import { isUtf8 } from "node:buffer";
 import { promisify } from "node:util";
 import { brotliDecompress, inflateRaw, unzip } from "node:zlib";
 import { errorCode } from "../../util/errors.js";
-import { MAX_DOCUMENT_BYTES } from "../key-document.js";
-import { FetchError } from "./source.js";
+import { MAX_DOCUMENT_BYTES } from "../jwk/key-document.js";
+import { FetchError } from "../key-source.js";
 
 /** A CDN may compress what the origin has compressed already. */
 const MAX_CODINGS = 2;

@@ -5,9 +5,9 @@ import { errorCode } from "../../util/errors.js";
 import { decodeText, tidyPem } from "../../util/text.js";
 import { trustOnly } from "../../util/tls.js";
 import { VERSION } from "../../util/version.js";
+import { FetchError } from "../key-source.js";
 import { readBody } from "./http-body.js";
 import { type ProxySettings, proxyFor } from "./proxy.js";
-import { FetchError } from "./source.js";
 import { refuseReferral } from "./url-policy.js";
 
 export interface HttpSettings {

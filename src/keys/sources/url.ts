@@ -1,7 +1,7 @@
-import { readKeyDocument } from "../key-document.js";
+import { readKeyDocument } from "../jwk/key-document.js";
+import type { KeySource } from "../key-source.js";
 import { createDocumentReader } from "./cached-document.js";
 import type { HttpGet } from "./http-client.js";
-import type { KeySource } from "./source.js";
 
 export function createUrlSource(url: URL, get: HttpGet): KeySource {
   const readKeys = createDocumentReader(get, readKeyDocument);

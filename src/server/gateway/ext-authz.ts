@@ -11,12 +11,12 @@ import {
 } from "../../../gen/envoy/service/auth/v3/external_auth_pb.js";
 import type { Service } from "../../service/service.js";
 import type { Outcome } from "../../service/verifier.js";
-import { requestIdOf } from "../exchange.js";
-import type { UnaryLane } from "../lane/lane.js";
-import { andThen } from "../lane/verify-lanes.js";
+import type { UnaryLane } from "../fast-path/fast-path.js";
+import { andThen } from "../fast-path/verify.js";
+import { requestIdOf } from "../http/exchange.js";
 import { requestIdIn, unlessAborted } from "../rpc/call.js";
 import { type Mount, mount } from "../rpc/handlers.js";
-import { createReplyEncoder, type Gate, type GatewayRequest, type Reply } from "./gate.js";
+import { createReplyEncoder, type Gate, type GatewayRequest, type Reply } from "./authorize-request.js";
 
 /** By HTTP status. Envoy allows on a code of zero, so a status that is missing here still gets one that denies. */
 const DENIAL_CODES: Record<number, Code> = { 401: Code.Unauthenticated, 500: Code.Internal, 503: Code.Unavailable };

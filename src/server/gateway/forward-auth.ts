@@ -2,9 +2,9 @@ import type { ServerResponse } from "node:http";
 import type { Decision } from "../../decision/decision.js";
 import type { Service } from "../../service/service.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
-import type { Exchange, Route } from "../exchange.js";
+import type { Exchange, Route } from "../http/exchange.js";
+import { createReplyEncoder, type Gate } from "./authorize-request.js";
 import { readForwardedRequest } from "./forwarded-request.js";
-import { createReplyEncoder, type Gate } from "./gate.js";
 
 const PATH = "/auth";
 const POLICY_PREFIX = `${PATH}/`;

@@ -1,7 +1,7 @@
 // Forward auth learns of the end user's request from headers, and there are two families of them. A gateway overwrites
 // its own family and passes the other on as the client wrote it.
 import type { GatewayConfig } from "../../config/gateway-schema.js";
-import type { HttpFacts } from "../../decision/requirement.js";
+import type { HttpFacts } from "../../decision/policy/requirement.js";
 import { type HeaderValues, headerOf } from "./credentials.js";
 
 export interface ForwardedRequest {

@@ -6,9 +6,9 @@ import type { Service } from "../../service/service.js";
 import { asIdentifier, asTimeMs } from "../../token/claims.js";
 import { parseExactClaims, stringifyExact } from "../../token/exact-json.js";
 import { secretsMatch } from "../../util/secrets.js";
-import { type Exchange, type Route, send } from "../exchange.js";
+import { type Exchange, type Route, send } from "../http/exchange.js";
+import { readForm } from "../http/form.js";
 import type { Quota } from "../limits.js";
-import { readForm } from "./form.js";
 
 const FORM_TYPE = /^application\/x-www-form-urlencoded *(;|$)/i;
 const PARAMETERS = ["token", "client_id", "client_secret"];

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { Service } from "../../service/service.js";
 import { createApiKeyRoute } from "../../store/api-key-route.js";
 import { asStoreError } from "../../store/store.js";
-import { type Route, requestIdOf } from "../exchange.js";
+import { type Route, requestIdOf } from "./exchange.js";
 
 /** In an outage every request fails, so failures are logged no more often than this, with their count. */
 const LOG_PERIOD_MS = 1000;

@@ -1,6 +1,6 @@
 import { ServiceError } from "../../service/errors.js";
 import type { Service } from "../../service/service.js";
-import { type Exchange, type Route, refuseWrites, send, sendProblem } from "../exchange.js";
+import { type Exchange, type Route, refuseWrites, send, sendProblem } from "./exchange.js";
 
 const PUBLISHED_PATHS = ["/.well-known/jwks.json", "/api/jwks/v1/keys"];
 const ISSUER_PATH = /^\/issuers\/([^/]+)\/\.well-known\/jwks\.json$/;

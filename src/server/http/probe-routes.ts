@@ -1,6 +1,6 @@
 import { Registry } from "prom-client";
 import type { Service } from "../../service/service.js";
-import { type Exchange, type Route, refuseWrites, send } from "../exchange.js";
+import { type Exchange, type Route, refuseWrites, send } from "./exchange.js";
 
 const TEXT = { "content-type": "text/plain; charset=utf-8" };
 

@@ -6,7 +6,7 @@ import { errorToJson } from "@connectrpc/connect/protocol-connect";
 import { parseTimeout } from "@connectrpc/connect/protocol-grpc";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { MAX_TIMER_MS } from "../../util/clock.js";
-import { type Exchange, type HttpRequest, hostOf, isUrlHost, send } from "../exchange.js";
+import { type Exchange, type HttpRequest, hostOf, isUrlHost, send } from "../http/exchange.js";
 import { ARRIVAL_TIMEOUT_MS, type Quota } from "../limits.js";
 import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
 import { EXCHANGE } from "./call.js";

@@ -1,5 +1,5 @@
 import { Code, ConnectError, createContextKey, type HandlerContext } from "@connectrpc/connect";
-import type { Exchange } from "../exchange.js";
+import type { Exchange } from "../http/exchange.js";
 import { IDLE_TIMEOUT_MS, type Quota } from "../limits.js";
 import { closingError, idleError, tooMany } from "./errors.js";
 

@@ -12,7 +12,7 @@ import type { Requirement, VerifyRequest, VerifyResponseSchema } from "../../../
 import { MAX_TIME_MS } from "../../admin/input.js";
 import type { DecisionRequest } from "../../decision/decide.js";
 import type { Decision } from "../../decision/decision.js";
-import type { PublicJwk } from "../../keys/public-key.js";
+import type { PublicJwk } from "../../keys/jwk/public-key.js";
 import { isCurrent } from "../../keys/snapshot.js";
 import type { DependencyHealth, IssuerHealth } from "../../service/health.js";
 import type { KeyEvent } from "../../service/key-watch.js";

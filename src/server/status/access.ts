@@ -3,7 +3,7 @@ import type { Admin } from "../../admin/admin.js";
 import type { Config } from "../../config/schema.js";
 import { ServiceError } from "../../service/errors.js";
 import { isLoopback } from "../../util/loopback.js";
-import { type Exchange, type HttpRequest, hostOf } from "../exchange.js";
+import { type Exchange, type HttpRequest, hostOf } from "../http/exchange.js";
 
 export interface Refusal {
   readonly status: 401 | 403 | 503;

@@ -4,7 +4,7 @@ import type { DependencyReport, KeyLife, Report, Status } from "../../status-pag
 import { visible } from "../../util/text.js";
 import { VERSION } from "../../util/version.js";
 import { createDecisionCounter } from "./decision-counts.js";
-import { createJournal } from "./journal.js";
+import { createJournal } from "./key-history.js";
 
 /** A report is sent every second, so its lists and texts are cut. The page says how much is left out. */
 export const MAX_ISSUERS = 50;

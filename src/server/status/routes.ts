@@ -1,9 +1,9 @@
 import type { Admin } from "../../admin/admin.js";
-import { explainToken } from "../../diagnosis/explain.js";
+import { explainToken } from "../../explain/explain.js";
 import type { Service } from "../../service/service.js";
 import type { Verdict } from "../../status-page/wire.js";
-import { type Exchange, type Route, refuseWrites, send, sendProblem } from "../exchange.js";
-import { readForm } from "../gateway/form.js";
+import { type Exchange, type Route, refuseWrites, send, sendProblem } from "../http/exchange.js";
+import { readForm } from "../http/form.js";
 import type { Quotas } from "../limits.js";
 import { type Action, createAccess, type Refusal } from "./access.js";
 import { findAsset } from "./assets.js";

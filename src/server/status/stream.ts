@@ -4,7 +4,7 @@ import type { Service } from "../../service/service.js";
 import { type Cancel, every } from "../../util/clock.js";
 import { coalesce } from "../../util/coalesce.js";
 import { describeFault } from "../../util/errors.js";
-import { type Exchange, sendProblem } from "../exchange.js";
+import { type Exchange, sendProblem } from "../http/exchange.js";
 import type { Quota } from "../limits.js";
 import type { Access } from "./access.js";
 import { createReporter } from "./report.js";

@@ -1,7 +1,7 @@
 import type { RedisConfig } from "../../config/redis-schema.js";
 import type { ApiKeyRecord, Change, Revocation, Store } from "../store.js";
-import { damaged, openCalls } from "./calls.js";
 import { indexPrefix, readApiKey, readLogEntry, readRevocation, writeApiKey, writeRevocation } from "./format.js";
+import { damaged, openCalls } from "./script-runner.js";
 import * as scripts from "./scripts.js";
 
 export interface RedisStore extends Store {

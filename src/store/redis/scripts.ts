@@ -1,4 +1,4 @@
-import { defineScript } from "../../fleet/redis/script.js";
+import { defineScript } from "../../redis/script.js";
 import { CHANGE_LOG_LENGTH } from "../store.js";
 import { FORMAT_VERSION } from "./format.js";
 

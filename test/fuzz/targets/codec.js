@@ -7,9 +7,9 @@ import {
   VerifyResponseSchema,
 } from "../../../dist/gen/keyward/v1/verify_pb.js";
 import { allowance } from "../../../dist/src/decision/decision.js";
-import { attempt } from "../../../dist/src/keys/key-encodings.js";
-import { encodeResponse } from "../../../dist/src/server/lane/reply-codec.js";
-import { decodeBatch, decodeJsonRequest, decodeRequest } from "../../../dist/src/server/lane/request-codec.js";
+import { attempt } from "../../../dist/src/keys/jwk/key-encodings.js";
+import { encodeResponse } from "../../../dist/src/server/fast-path/reply-codec.js";
+import { decodeBatch, decodeJsonRequest, decodeRequest } from "../../../dist/src/server/fast-path/request-codec.js";
 import { readJson } from "../../../dist/src/server/rpc/json.js";
 import { fromDecision, toVerifyItem } from "../../../dist/src/server/rpc/messages.js";
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { readKeyDocument } from "../../../dist/src/keys/key-document.js";
-import { importJwk, portableJwk } from "../../../dist/src/keys/public-key.js";
-import { FetchError } from "../../../dist/src/keys/sources/source.js";
+import { readKeyDocument } from "../../../dist/src/keys/jwk/key-document.js";
+import { importJwk, portableJwk } from "../../../dist/src/keys/jwk/public-key.js";
+import { FetchError } from "../../../dist/src/keys/key-source.js";
 import { createKey } from "../../support/tokens.js";
 
 const [rsa, ec, ed] = ["RS256", "ES256", "EdDSA"].map((alg) => createKey({ alg, kid: alg }));

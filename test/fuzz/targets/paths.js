@@ -1,8 +1,8 @@
 // A path that is let through must lead gateways and backends to the same folder. Each is modelled by how it reads one.
 import assert from "node:assert/strict";
 import { posix } from "node:path";
-import { normalizeHttpFacts } from "../../../dist/src/decision/http-facts.js";
-import { isMisleadingTarget } from "../../../dist/src/server/gateway/misleading.js";
+import { normalizeHttpFacts } from "../../../dist/src/decision/policy/http-attributes.js";
+import { isMisleadingTarget } from "../../../dist/src/server/gateway/misleading-request.js";
 
 export const seeds = [
   "/admin/users?next=/../a",

@@ -2,11 +2,11 @@
 import assert from "node:assert/strict";
 import { sign } from "node:crypto";
 import { validateHeaderValue } from "node:http";
-import { STEPS } from "../../../dist/src/decision/trust.js";
-import { compare } from "../../../dist/src/diagnosis/comparisons.js";
-import { gatherEvidence } from "../../../dist/src/diagnosis/evidence.js";
-import { likelyFix } from "../../../dist/src/diagnosis/fixes.js";
-import { unwrapToken } from "../../../dist/src/diagnosis/pasted.js";
+import { STEPS } from "../../../dist/src/decision/trust-store.js";
+import { compare } from "../../../dist/src/explain/comparisons.js";
+import { gatherEvidence } from "../../../dist/src/explain/evidence.js";
+import { likelyFix } from "../../../dist/src/explain/fixes/fixes.js";
+import { unwrapToken } from "../../../dist/src/explain/unwrap-token.js";
 import { identityHeaders } from "../../../dist/src/server/gateway/identity-headers.js";
 import { AUDIENCE, createKey, forge, ISSUER } from "../../support/tokens.js";
 import { createWorld } from "../../support/world.js";

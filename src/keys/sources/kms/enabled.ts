@@ -1,6 +1,6 @@
 import type { Cancel } from "../../../util/clock.js";
-import { createSignal } from "../../../util/signal.js";
-import type { KeySource } from "../source.js";
+import { createSignal } from "../../../util/notifier.js";
+import type { KeySource } from "../../key-source.js";
 import { type Attempt, askState, beginAttempt, type KmsSourceOptions } from "./attempt.js";
 import { suggestsRemoval } from "./errors.js";
 import { type Listing, listVersions } from "./listing.js";

@@ -1,6 +1,6 @@
 import { status } from "@grpc/grpc-js";
 import { errorCode } from "../../../util/errors.js";
-import { FetchError } from "../source.js";
+import { FetchError } from "../../key-source.js";
 
 // Messages from Google's libraries are matched and never quoted: they can hold parts of a credentials file.
 

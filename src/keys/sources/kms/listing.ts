@@ -1,6 +1,6 @@
-import { MAX_KEYS } from "../../key-document.js";
-import type { SkippedKey } from "../../public-key.js";
-import { FetchError } from "../source.js";
+import { MAX_KEYS } from "../../jwk/key-document.js";
+import type { SkippedKey } from "../../jwk/public-key.js";
+import { FetchError } from "../../key-source.js";
 import type { KmsSourceOptions } from "./attempt.js";
 import type { VersionAnswer } from "./client.js";
 import { refuseAlgorithm, WRONG_NAME } from "./read-key.js";

@@ -1,4 +1,4 @@
-import { FetchError, type KeySource } from "../source.js";
+import { FetchError, type KeySource } from "../../key-source.js";
 import { askState, beginAttempt, type KmsSourceOptions } from "./attempt.js";
 import { suggestsRemoval } from "./errors.js";
 import { readKey } from "./read-key.js";

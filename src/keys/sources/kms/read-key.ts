@@ -1,8 +1,8 @@
 import crc32c from "crc-32/crc32c.js";
 import { type AlgorithmName, findAlgorithm } from "../../../token/algorithms.js";
-import { importPem } from "../../key-encodings.js";
-import { isUsable, type PublicKey } from "../../public-key.js";
-import { FetchError } from "../source.js";
+import { importPem } from "../../jwk/key-encodings.js";
+import { isUsable, type PublicKey } from "../../jwk/public-key.js";
+import { FetchError } from "../../key-source.js";
 import type { PublicKeyAnswer } from "./client.js";
 import { type KmsSettings, kidOf, versionName } from "./settings.js";
 

@@ -1,5 +1,5 @@
-import type { PublicKey, SkippedKey } from "../../public-key.js";
-import type { FetchError, KeyList } from "../source.js";
+import type { PublicKey, SkippedKey } from "../../jwk/public-key.js";
+import type { FetchError, KeyList } from "../../key-source.js";
 import type { Attempt, KmsSourceOptions } from "./attempt.js";
 import { readKey } from "./read-key.js";
 import { kidOf } from "./settings.js";

@@ -1,0 +1,102 @@
+import { errorCode } from "../../util/errors.js";
+import type { Client } from "../client.js";
+import { type Allowed, type Authenticated, type Decision, deny } from "../decision.js";
+import { checkOptions } from "../options.js";
+import { type Constraints, findConstraintsFault } from "../requirement.js";
+import { factsOf, type Incoming, tokenOf } from "./request-attributes.js";
+
+export interface GuardOptions {
+  /** Told of each decision, for logs: the end user never learns the reason. What it throws becomes a process warning. */
+  readonly onDecision?: ((decision: Decision) => void) | undefined;
+  /** Keyward's `dev.header_prefix`. Default X-PTT. */
+  readonly devHeaderPrefix?: string | undefined;
+}
+
+/** What a handler asks of its callers: fixed, or worked out from each request. `{}` is any authenticated caller. */
+export type Demand<Args extends unknown[]> = Constraints | ((...args: Args) => Constraints | Promise<Constraints>);
+
+/** The type of `auth` in a handler, by the guard's method that wrapped it. */
+export interface AuthOf {
+  protect: Authenticated;
+  optional: Allowed;
+}
+
+export type Access = keyof AuthOf;
+
+export interface Rule<Args extends unknown[]> {
+  readonly access: Access;
+  readonly demand: Demand<Args>;
+}
+
+/** What all guards share: it turns a request and a rule into a decision. */
+export interface Checkpoint {
+  /** `key` is an object that belongs to this request alone. Never rejects. */
+  check<Args extends unknown[]>(key: object, incoming: Incoming, rule: Rule<Args>, args: Args): Promise<Decision>;
+  /** The request's allowance, if it has already passed this rule. */
+  passed<Args extends unknown[]>(key: object, rule: Rule<Args>): Allowed | undefined;
+}
+
+/** The rule of a route that declares nothing. */
+export const AUTHENTICATED: Rule<unknown[]> = { access: "protect", demand: {} };
+
+/** Throws for a fixed demand that is faulty, so that it shows at start-up and not as a 500. */
+export function createRule<Args extends unknown[]>(access: Access, demand: Demand<Args>, handler: unknown): Rule<Args> {
+  if (typeof handler !== "function") throw new TypeError(`${access} takes a requirement, then a handler`);
+  if (typeof demand === "function") return { access, demand };
+  const fault = findConstraintsFault(demand);
+  if (fault) throw new TypeError(`${access}: ${fault}`);
+  return access === "protect" && Object.getOwnPropertyNames(demand).length === 0 ? AUTHENTICATED : { access, demand };
+}
+
+export function createCheckpoint(client: Client, options: GuardOptions, moreOptions: string[] = []): Checkpoint {
+  if (typeof client?.verify !== "function") throw new TypeError("a guard takes a client from createClient");
+  checkOptions("guard", options, ["onDecision", "devHeaderPrefix", ...moreOptions]);
+  const { onDecision, devHeaderPrefix = "X-PTT" } = options;
+  if (!/^[A-Za-z][\w-]*$/.test(devHeaderPrefix))
+    throw new TypeError("devHeaderPrefix must be the start of a header name, such as X-PTT");
+  const passes = new WeakMap<object, { rule: unknown; allowed: Allowed }>();
+
+  async function decide<Args extends unknown[]>(incoming: Incoming, rule: Rule<Args>, args: Args): Promise<Decision> {
+    const { access, demand } = rule;
+    const constraints = typeof demand === "function" ? await demand(...args) : demand;
+    // Before the spread below, which would turn undefined into no constraint at all.
+    const fault = findConstraintsFault(constraints);
+    if (fault) return deny("invalid_requirement", fault);
+    const require = access === "optional" ? { ...constraints, allowAnonymous: true } : constraints;
+    const facts = factsOf(incoming, devHeaderPrefix.toLowerCase());
+    const identityOptional = access === "optional" && constraints.policy !== undefined;
+    const decision = await client.verify(tokenOf(incoming), require, { ...facts, identityOptional });
+    // A named policy can be public or admit anonymous callers, but this handler was promised a principal.
+    if (decision.allow && !decision.principal && access === "protect")
+      return deny("token_missing", "the policy lets in a caller without an identity, and the handler needs one");
+    return decision;
+  }
+
+  function passed(key: object, rule: unknown): Allowed | undefined {
+    const pass = passes.get(key);
+    return pass && pass.rule === rule ? pass.allowed : undefined;
+  }
+
+  async function report(decision: Decision): Promise<void> {
+    try {
+      await onDecision?.(decision);
+    } catch (error) {
+      process.emitWarning(`a Keyward guard's onDecision threw ${errorCode(error)}`);
+    }
+  }
+
+  return {
+    passed,
+    async check(key, incoming, rule, args) {
+      // A function may ask for something else the second time, as under another route with other parameters.
+      const known = typeof rule.demand === "function" ? undefined : passed(key, rule);
+      if (known) return known;
+      const decision = await decide(incoming, rule, args).catch((error: unknown) =>
+        deny("invalid_requirement", `working out the requirement threw ${errorCode(error)}`),
+      );
+      if (decision.allow) passes.set(key, { rule, allowed: decision });
+      if (onDecision) void report(decision);
+      return decision;
+    },
+  };
+}

@@ -1,0 +1,121 @@
+import type { PublicKey } from "../keys/jwk/public-key.js";
+import { mapList, mapSingle } from "../token/claim-mapping.js";
+import { asExpiryMs, asIdentifier, asTimeMs, readClaim } from "../token/claims.js";
+import { isLarge } from "../token/exact-json.js";
+import type { UnverifiedToken } from "../token/parse.js";
+import type { JsonObject } from "../util/json.js";
+import { allowance, type Decision, type Principal } from "./decision.js";
+import { DENY } from "./denials.js";
+import type { KeyQuery } from "./find-key.js";
+import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
+import type { Warning } from "./reasons.js";
+import type { Inquiry } from "./trust-store.js";
+
+/** All that later checks need of a token whose signature is dealt with. It holds neither the token nor its signature. */
+export interface TokenFacts {
+  readonly query: KeyQuery;
+  /** The key under which the signature held. Undefined for a token that dev mode lets through unverified. */
+  readonly key: PublicKey | undefined;
+  readonly audiences: readonly string[];
+  readonly notBeforeMs: number | undefined;
+  readonly issuedAtMs: number | undefined;
+  readonly jti: string;
+  /** The token's own `sub`, where the mapping gives another subject. Else empty. */
+  readonly otherSub: string;
+  readonly hasAudience: boolean;
+  readonly hasRequiredClaims: boolean;
+  readonly principal: Principal;
+  /** The answer if every check passes. */
+  readonly grant: Decision;
+}
+
+/** `proof` is the key that verified the token, or the warnings that go with letting it through unverified. */
+export function readFacts(token: UnverifiedToken, query: KeyQuery, proof: PublicKey | readonly Warning[]): TokenFacts {
+  const { claims, claimsJson } = token;
+  const { rules } = query;
+  const verified = "object" in proof;
+  const principal: Principal = {
+    subject: mapSingle(claims, rules.claims, "subject"),
+    issuer: rules.name,
+    iss: asIdentifier(claims.iss),
+    tenant: mapSingle(claims, rules.claims, "tenant"),
+    scopes: mapList(claims, rules.claims, "scopes"),
+    roles: mapList(claims, rules.claims, "roles"),
+    permissions: mapList(claims, rules.claims, "permissions"),
+    expiresAtMs: asExpiryMs(claims.exp),
+    kid: verified ? proof.kid : query.kid,
+  };
+  const audiences = mapList(claims, rules.claims, "audience");
+  const sub = asIdentifier(claims.sub);
+  return {
+    query,
+    key: verified ? proof : undefined,
+    audiences,
+    notBeforeMs: asTimeMs(claims.nbf),
+    issuedAtMs: asTimeMs(claims.iat),
+    jti: asIdentifier(claims.jti),
+    otherSub: sub === principal.subject ? "" : sub,
+    hasAudience: rules.audiences === "any" || rules.audiences.some((audience) => audiences.includes(audience)),
+    hasRequiredClaims: rules.requiredClaims.every((required) => hasClaim(claims, required)),
+    principal,
+    grant: verified
+      ? allowance({ mode: "verified", authSource: "jwt", principal, claimsJson })
+      : allowance({ mode: "decode-only", authSource: "jwt_unverified", warnings: proof, principal, claimsJson }),
+  };
+}
+
+/** Compared as text, since the config does not tell `true` from "true". An array needs one member that matches. */
+export function hasClaim(claims: JsonObject, { name, anyOf }: IssuerRules["requiredClaims"][number]): boolean {
+  return [readClaim(claims, [name])].flat().some((value) => hasExactText(value) && anyOf.includes(String(value)));
+}
+
+/** A double past 2^53 is not what was written: an integer that large would have arrived as a bigint. */
+function hasExactText(value: unknown): boolean {
+  if (typeof value === "number") return !isLarge(value);
+  return value !== undefined && typeof value !== "object";
+}
+
+/** The checks after the signature. They run on every request, cached or not. Undefined when all pass. */
+export function checkFacts(facts: TokenFacts, inquiry: Inquiry): Decision | undefined {
+  inquiry.onStep?.("audience");
+  if (!facts.hasAudience) return DENY.audience;
+  inquiry.onStep?.("time");
+  const untimely = checkTime(facts, inquiry.nowMs);
+  if (untimely) return untimely;
+  inquiry.onStep?.("required_claims");
+  if (!facts.hasRequiredClaims) return DENY.requiredClaim;
+  inquiry.onStep?.("revocation");
+  return checkRevocation(facts, inquiry);
+}
+
+/** RFC 7519 sections 4.1.4 to 4.1.6. */
+function checkTime(
+  { query, principal, notBeforeMs = 0, issuedAtMs = 0 }: TokenFacts,
+  nowMs: number,
+): Decision | undefined {
+  const { expiresAtMs } = principal;
+  const { clockSkewMs, name } = query.rules;
+  if (expiresAtMs === undefined) return DENY.noExp;
+  if (Number.isNaN(expiresAtMs) || Number.isNaN(notBeforeMs) || Number.isNaN(issuedAtMs)) return DENY.badTime;
+  if (expiresAtMs + clockSkewMs <= nowMs) return DENY.expired;
+  if (notBeforeMs > nowMs + clockSkewMs) return DENY.notYetValid;
+  // An API key that is in the store has been issued, even if the replica that made it has a faster clock.
+  return issuedAtMs > nowMs + clockSkewMs && name !== API_KEYS_ISSUER ? DENY.notYetValid : undefined;
+}
+
+function checkRevocation(facts: TokenFacts, { trust: { revocations } }: Inquiry): Decision | undefined {
+  const { name } = facts.query.rules;
+  if (!revocations.loaded) return DENY.revocationsUnknown;
+  if (revocations.hasToken(name, facts.jti)) return DENY.tokenRevoked;
+  // A subject's API keys are already unknown to the key look-up, which has their exact time of creation.
+  if (name === API_KEYS_ISSUER) return undefined;
+  // Also by `sub`, so that adding a mapping lifts no revocation.
+  const covered =
+    predates(facts, revocations.subjectRevokedAtMs(name, facts.principal.subject)) ||
+    (facts.otherSub !== "" && predates(facts, revocations.subjectRevokedAtMs(name, facts.otherSub)));
+  return covered ? DENY.subjectRevoked : undefined;
+}
+
+function predates({ query, issuedAtMs }: TokenFacts, revokedAtMs: number | undefined): boolean {
+  return revokedAtMs !== undefined && (issuedAtMs === undefined || issuedAtMs <= revokedAtMs + query.rules.clockSkewMs);
+}

@@ -1,0 +1,97 @@
+import type { TokenFacts } from "../authenticated-token.js";
+import { type Decision, denial, type Principal } from "../decision.js";
+import { DENY } from "../denials.js";
+
+export interface Match {
+  readonly all?: readonly string[] | undefined;
+  readonly any?: readonly string[] | undefined;
+}
+
+/** All that is given must hold. */
+export interface Requirement {
+  readonly allowAnonymous?: boolean | undefined;
+  readonly public?: boolean | undefined;
+  readonly verified?: boolean | undefined;
+  readonly scopes?: Match | undefined;
+  readonly roles?: Match | undefined;
+  readonly permissions?: Match | undefined;
+  readonly audience?: string | undefined;
+  readonly issuer?: string | undefined;
+  readonly tenant?: string | undefined;
+  readonly tenantRequired?: boolean | undefined;
+  readonly policy?: string | undefined;
+}
+
+export interface HttpFacts {
+  readonly method: string;
+  readonly path: string;
+  readonly host: string;
+}
+
+export interface Policy extends Omit<Requirement, "policy"> {
+  /** A compiled expression. `claimsJson` is empty for a caller without a token. */
+  readonly holds?: ((claimsJson: string, http: HttpFacts | undefined) => boolean) | undefined;
+}
+
+const MATCHES = ["scopes", "roles", "permissions"] as const;
+const NAMES = ["audience", "issuer", "tenant", "policy"] as const;
+
+/** Why a requirement cannot be obeyed as written. Each of these would otherwise let in more than its author meant. */
+export function findRequirementFault(requirement: Requirement & Policy): string | undefined {
+  for (const field of NAMES) {
+    if (requirement[field] === "") return `${field} is present but empty`;
+  }
+  for (const field of MATCHES) {
+    const match = requirement[field];
+    if (!match) continue;
+    if (!match.all?.length && !match.any?.length) return `${field} is present but names nothing`;
+    if (match.all?.includes("") || match.any?.includes("")) return `${field} has an empty name`;
+  }
+  if (!requirement.public) return undefined;
+  const narrows = NAMES.some((field) => requirement[field] !== undefined);
+  return narrows || requirement.verified || needsIdentity(requirement)
+    ? "public stands beside a constraint"
+    : undefined;
+}
+
+/** Whether it asks for something that an anonymous caller cannot have. */
+export function needsIdentity({ scopes, roles, permissions, tenant, tenantRequired, holds }: Policy): boolean {
+  return Boolean(scopes || roles || permissions || tenant !== undefined || tenantRequired || holds);
+}
+
+/** `issuer` and `audience` narrow which tokens are taken, so they say nothing of a caller without one. */
+export function checkNarrowing({ issuer, audience }: Policy, facts: TokenFacts): Decision | undefined {
+  if (issuer !== undefined && issuer !== facts.principal.issuer) return DENY.otherIssuer;
+  return audience !== undefined && !facts.audiences.includes(audience) ? DENY.otherAudience : undefined;
+}
+
+/** Undefined when the caller of `grant` may go ahead. */
+export function checkAccess(
+  policy: Policy,
+  principal: Principal,
+  grant: Decision,
+  http: HttpFacts | undefined,
+): Decision | undefined {
+  if (policy.tenantRequired && principal.tenant === "")
+    return denial("tenant_mismatch", "the caller has no tenant", grant);
+  if (policy.tenant !== undefined && policy.tenant !== principal.tenant) {
+    return denial("tenant_mismatch", "the caller is not of the required tenant", grant);
+  }
+  if (!matches(policy.scopes, principal.scopes)) return lacks("scopes", grant);
+  if (!matches(policy.roles, principal.roles)) return lacks("roles", grant);
+  if (!matches(policy.permissions, principal.permissions)) return lacks("permissions", grant);
+  if (policy.holds && !policy.holds(grant.claimsJson, http)) {
+    return denial("policy_denied", "the policy's expression is false, or could not be evaluated", grant);
+  }
+  return undefined;
+}
+
+function lacks(field: (typeof MATCHES)[number], grant: Decision): Decision {
+  return denial("insufficient_permissions", `the caller lacks required ${field}`, grant);
+}
+
+function matches(match: Match | undefined, held: readonly string[]): boolean {
+  if (!match) return true;
+  const has = (name: string): boolean => held.includes(name);
+  return (match.all?.every(has) ?? true) && (!match.any?.length || match.any.some(has));
+}

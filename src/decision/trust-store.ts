@@ -1,0 +1,81 @@
+import type { PublicKey } from "../keys/jwk/public-key.js";
+import type { KeySnapshot } from "../keys/snapshot.js";
+import type { IssuerIndex } from "./issuers.js";
+import type { Policy } from "./policy/requirement.js";
+
+/** All that a decision reads besides the request and the time. Nothing here waits or does I/O. */
+export interface Trust {
+  readonly issuers: IssuerIndex;
+  readonly keysOf: (issuer: string) => KeySnapshot;
+  readonly apiKeys: ApiKeyView;
+  readonly revocations: RevocationView;
+  readonly policies: ReadonlyMap<string, Policy>;
+  readonly dev: { readonly allowUnverified: boolean; readonly hs256Secret: string | undefined };
+  readonly onKeysUnavailable: "unavailable" | "reject";
+}
+
+export interface ApiKeyView {
+  /**
+   * The key, if it is in memory and may be used. `unknown` also stands for a key that was revoked, by itself or through
+   * its subject. Undefined: the store has to be asked.
+   */
+  peek(kid: string, nowMs: number): PublicKey | "unknown" | undefined;
+}
+
+export interface RevocationView {
+  /** Until they are loaded, no token is allowed. */
+  readonly loaded: boolean;
+  /** By one name: a kid or a thumbprint. `isKeyRevoked` asks for all that a key has. */
+  hasKey(issuer: string, name: string): boolean;
+  hasToken(issuer: string, jti: string): boolean;
+  subjectRevokedAtMs(issuer: string, subject: string): number | undefined;
+}
+
+export const NO_API_KEYS: ApiKeyView = { peek: () => "unknown" };
+
+export const NO_REVOCATIONS: RevocationView = {
+  loaded: true,
+  hasKey: () => false,
+  hasToken: () => false,
+  subjectRevokedAtMs: () => undefined,
+};
+
+/** What a decision lacked. The decision stands by itself; whoever can wait may supply this and ask again. */
+export type Want =
+  /** The issuer's snapshot has no such key, or no keys at all. */
+  | { readonly kind: "key"; readonly issuer: string; readonly kid: string }
+  /** The snapshot spoke against the token, but may be out of date. Not worth waiting for. */
+  | { readonly kind: "doubt"; readonly issuer: string; readonly kid: string }
+  | { readonly kind: "api-key"; readonly kid: string };
+
+export const STEPS = [
+  "format",
+  "alg",
+  "crit",
+  "issuer",
+  "algorithms",
+  "typ",
+  "kid",
+  "key",
+  "signature",
+  "audience",
+  "time",
+  "required_claims",
+  "revocation",
+  "subject",
+  "requirement",
+] as const;
+
+export type Step = (typeof STEPS)[number];
+
+/** The time of one decision, and what it notes on the side. */
+export interface Inquiry {
+  readonly trust: Trust;
+  readonly nowMs: number;
+  /** Told of each check as it begins; on a denial, the last one is the one that failed. */
+  readonly onStep?: ((step: Step) => void) | undefined;
+  /** Out: the name of the issuer whose keys were consulted. */
+  issuer?: string | undefined;
+  /** Out. */
+  want?: Want | undefined;
+}

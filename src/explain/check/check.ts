@@ -1,0 +1,151 @@
+import { API_KEYS_ISSUER, sameIssuer } from "../../decision/issuers.js";
+import { isKeyRevoked } from "../../decision/revoked-keys.js";
+import type { RevocationView } from "../../decision/trust-store.js";
+import type { PublicKey, SkippedKey } from "../../keys/jwk/public-key.js";
+import type { SourceConfig } from "../../keys/sources/create-source.js";
+import type { Issuer } from "../../service/issuers.js";
+import { readPin } from "../../store/key-pins.js";
+import { findAlgorithm } from "../../token/algorithms.js";
+import { fits } from "../../token/signature.js";
+import { issuerWarnings, revocationWarnings } from "../config-warnings.js";
+import { sourceFix } from "../fixes/source-fixes.js";
+import { quote } from "../format.js";
+import type { Inspection } from "../inspection.js";
+import { describeMappings, type MappingReport } from "../mapping-report.js";
+import type { RedisReport } from "./redis-check.js";
+
+export interface TakenKey {
+  readonly kid: string;
+  /** `RSA-2048`, or the curve. */
+  readonly type: string;
+  /** Those of the issuer's algorithms that the key fits. */
+  readonly algorithms: readonly string[];
+}
+
+export interface IssuerReport {
+  readonly name: string;
+  readonly ok: boolean;
+  /** The kind of source and its place, without a query string, which may hold a secret. */
+  readonly source: string;
+  /** The names of `keys.headers`, without their values. */
+  readonly headers: readonly string[];
+  readonly mappings: readonly MappingReport[];
+  readonly keys: readonly TakenKey[];
+  readonly skipped: readonly SkippedKey[];
+  readonly error: string;
+  readonly fix: string;
+}
+
+export interface StoreReport {
+  readonly ok: boolean;
+  readonly source: string;
+  /** False for a file that the service will make at its start. */
+  readonly exists: boolean;
+  readonly revocations: number;
+  readonly error: string;
+}
+
+/** Plain JSON. */
+export interface CheckReport {
+  readonly ok: boolean;
+  readonly issuers: readonly IssuerReport[];
+  /** Which headers forward auth reads the request from. */
+  readonly requestHeaders: string;
+  readonly store: StoreReport | null;
+  readonly redis: RedisReport | null;
+  readonly warnings: readonly string[];
+}
+
+export async function checkReport({ state, stored, storeError }: Inspection): Promise<CheckReport> {
+  const { config, trust } = state;
+  const issuers = [...state.issuers.values()].map((issuer) => issuerReport(issuer, trust.revocations));
+  const revocations = [...(stored?.mirror.revocations().values() ?? [])].filter((entry) => !readPin(entry));
+  const store = config.store && {
+    ok: storeError === undefined,
+    source: config.store.kind === "sqlite" ? `sqlite ${config.store.path}` : "redis",
+    exists: stored !== undefined,
+    revocations: revocations.length,
+    error: storeError ?? "",
+  };
+  const redis =
+    config.redis && (await (await import("./redis-check.js")).checkRedis(config.redis, config.store?.kind === "redis"));
+  const orphans = [...new Set(revocations.map(({ issuer }) => issuer))]
+    .filter((name) => name !== API_KEYS_ISSUER && !state.issuers.has(name))
+    .map(
+      (name) =>
+        `the store has revocations for issuer ${quote(name)}, which the config lacks; if it was renamed, they no longer hold`,
+    );
+  const dev = config.dev.allowUnverified || config.dev.hs256Secret !== undefined;
+  return {
+    ok: issuers.every(({ ok }) => ok) && storeError === undefined && redis?.ok !== false,
+    issuers,
+    requestHeaders: config.gateway.requestHeaders,
+    store: store ?? null,
+    redis: redis ?? null,
+    warnings: [
+      ...config.warnings,
+      ...[...state.issuers].flatMap(([name, issuer]) => [
+        ...issuerWarnings(issuer, issuer.feed.snapshot()),
+        ...(stored ? revocationWarnings(name, issuer.feed.snapshot(), stored.mirror.revocations()) : []),
+      ]),
+      ...orphans,
+      ...(dev ? ["dev mode is on: callers without a verified token are let in"] : []),
+    ],
+  };
+}
+
+function issuerReport(issuer: Issuer, revocations: RevocationView): IssuerReport {
+  const { rules, source, feed, publishOnly } = issuer;
+  const snapshot = feed.snapshot();
+  const keys: TakenKey[] = [];
+  const skipped = [...snapshot.skipped];
+  for (const { key } of snapshot.keys) {
+    const algorithms = [...new Set(rules.algorithms)].filter((name) => fitsNamed(key, name));
+    const reason = isKeyRevoked(revocations, rules.name, key, snapshot)
+      ? "it is revoked"
+      : publishOnly
+        ? undefined
+        : whyIdle(key, algorithms, issuer);
+    if (reason) skipped.push({ kid: key.kid, reason });
+    else keys.push({ kid: key.kid, type: typeOf(key), algorithms });
+  }
+  const failure = snapshot.failure?.message ?? (keys.length === 0 ? "none of its keys can verify a token" : "");
+  const error = source.kind === "none" ? "" : failure;
+  return {
+    name: rules.name,
+    ok: error === "",
+    source: describeSource(source),
+    headers: Object.keys(("headers" in source && source.headers) || {}),
+    mappings: describeMappings(rules.claims),
+    keys,
+    skipped,
+    error,
+    fix: sourceFix(error),
+  };
+}
+
+function fitsNamed(key: PublicKey, name: string): boolean {
+  const algorithm = findAlgorithm(name);
+  return algorithm !== undefined && fits(key, algorithm);
+}
+
+/** Why a sound key can verify nothing under this issuer's rules. */
+function whyIdle({ jwk }: PublicKey, algorithms: readonly string[], { rules }: Issuer): string | undefined {
+  if (algorithms.length === 0) return "it fits none of the issuer's algorithms";
+  const { issuer } = jwk;
+  if (issuer === undefined || rules.issuers.some((iss) => sameIssuer(iss, issuer))) return undefined;
+  return `it signs only for ${quote(issuer)}, which issuer does not list`;
+}
+
+function typeOf({ family, object }: PublicKey): string {
+  return family === "RSA" ? `RSA-${object.asymmetricKeyDetails?.modulusLength}` : family;
+}
+
+function describeSource(source: SourceConfig): string {
+  if (source.kind === "none") return "none: tokens are decode-only";
+  if (source.kind === "file") return `file ${source.path}`;
+  if (source.kind === "kms")
+    return `kms ${[source.project, source.location, source.keyRing, source.key, source.version].join(":")}`;
+  const { origin, pathname, search } = new URL(source.url);
+  return `${source.kind} ${origin}${pathname}${search && "?…"}`;
+}

@@ -1,0 +1,23 @@
+import type { RedisConfig } from "../../config/redis-schema.js";
+import { openLink } from "../../redis/connection.js";
+import { durabilityWarnings } from "../../redis/durability.js";
+import { asRedisError } from "../../redis/errors.js";
+
+export interface RedisReport {
+  readonly ok: boolean;
+  readonly error: string;
+  readonly warnings: readonly string[];
+}
+
+/** Connects and logs in as the service does, and only reads. Durability matters only to a Redis that holds the store. */
+export async function checkRedis(config: RedisConfig, holdsStore: boolean): Promise<RedisReport> {
+  const link = openLink(config);
+  try {
+    const warnings = await durabilityWarnings(link);
+    return { ok: true, error: "", warnings: holdsStore ? warnings : [] };
+  } catch (error) {
+    return { ok: false, error: asRedisError(error).message, warnings: [] };
+  } finally {
+    link.close();
+  }
+}

@@ -1,0 +1,117 @@
+import { API_KEYS_ISSUER } from "../decision/issuers.js";
+import type { Policy } from "../decision/policy/requirement.js";
+import { isKeyRevoked } from "../decision/revoked-keys.js";
+import type { Step } from "../decision/trust-store.js";
+import { isCurrent } from "../keys/snapshot.js";
+import { ALGORITHM_NAMES } from "../token/algorithms.js";
+import { asExpiryMs, asTimeMs, readClaim } from "../token/claims.js";
+import { type Evidence, factOf, hasIssuer, type IssuerEvidence, verifyingIssuers } from "./evidence.js";
+import { MATCHED_FACTS } from "./fixes/access-fixes.js";
+import { counted, listed, oneOf, quote, relative, span } from "./format.js";
+import { describeSource } from "./mapping-report.js";
+
+export type Comparison = readonly [expected: string, found: string];
+
+const UNKNOWN: Comparison = ["", ""];
+
+const ofIssuer =
+  (compare: (evidence: IssuerEvidence) => Comparison) =>
+  (evidence: Evidence): Comparison =>
+    hasIssuer(evidence) ? compare(evidence) : UNKNOWN;
+
+const COMPARISONS: Record<Step, (evidence: Evidence) => Comparison> = {
+  format: ({ text }) => [
+    "a signed JWT: 3 parts in base64url, at most 32 KiB",
+    text === "" ? "nothing" : `${counted(text.split(".").length, "part")}, ${counted(text.length, "character")}`,
+  ],
+  alg: ({ header }) => [`one of ${ALGORITHM_NAMES.join(", ")}`, quote(header.alg)],
+  crit: ({ header }) => ["nothing", quote(header.crit)],
+  issuer({ state, claims }) {
+    const { apiKeys } = state.config;
+    const known = [
+      ...verifyingIssuers(state).flatMap(({ issuers }) => issuers),
+      ...(apiKeys ? [`${apiKeys.issuer}/{kid}`] : []),
+    ];
+    return [known.length > 0 ? oneOf(known) : "an issuer that verifies tokens", quote(claims.iss)];
+  },
+  algorithms: ofIssuer(({ rules, header }) => [oneOf([...new Set(rules.algorithms)]), quote(header.alg)]),
+  typ: ofIssuer(({ rules, header }) => [
+    rules.typ === undefined ? "any that is for access" : quote(rules.typ),
+    quote(header.typ),
+  ]),
+  kid: ofIssuer(({ rules, header }) => [
+    rules.allowMissingKid ? "a kid, an x5t or neither" : "a kid",
+    header.kid === undefined && header.x5t !== undefined ? `only x5t ${quote(header.x5t)}` : quote(header.kid),
+  ]),
+  key: ofIssuer((evidence) => [expectedKeys(evidence), quote(evidence.header.kid ?? evidence.header.x5t)]),
+  signature: ofIssuer(({ header, token }) => [
+    `${quote(header.alg)} by that key`,
+    counted(token?.signature.length ?? 0, "byte"),
+  ]),
+  audience: ofIssuer((evidence) => [
+    evidence.rules.audiences === "any" ? "any" : oneOf(evidence.rules.audiences),
+    quote(factOf(evidence, "audience")),
+  ]),
+  time: ofIssuer(({ rules, claims, nowMs }) => [
+    `valid at ${new Date(nowMs).toISOString()}, give or take ${span(rules.clockSkewMs)}`,
+    ["exp", "nbf", "iat"]
+      .filter((name) => name === "exp" || claims[name] !== undefined)
+      .map((name) => `${name} ${timeOf(name, claims[name], nowMs)}`)
+      .join(", "),
+  ]),
+  required_claims: ofIssuer(({ rules: { requiredClaims }, claims }) => [
+    requiredClaims.map(({ name, anyOf }) => `${name} ${oneOf(anyOf)}`).join("; ") || "none",
+    requiredClaims.map(({ name }) => `${name} ${quote(readClaim(claims, [name]))}`).join("; "),
+  ]),
+  revocation: ofIssuer(({ claims }) => ["not revoked", `jti ${quote(claims.jti)}, sub ${quote(claims.sub)}`]),
+  subject: ofIssuer((evidence) => [
+    `a subject, from ${describeSource(evidence.rules.claims.subject)}`,
+    quote(factOf(evidence, "subject")),
+  ]),
+  requirement: ofIssuer((evidence) => [
+    evidence.demands.flatMap(demandsIn).join("; ") || "any authenticated caller",
+    [...MATCHED_FACTS, "tenant" as const]
+      .filter((fact) => factOf(evidence, fact) !== undefined)
+      .map((fact) => `${fact} ${quote(factOf(evidence, fact))}`)
+      .join("; "),
+  ]),
+};
+
+/** What a step wants, and what the token has. Both are empty where an earlier fault hides them. */
+export function compare(step: Step, evidence: Evidence): Comparison {
+  return evidence.token || step === "format" ? COMPARISONS[step](evidence) : UNKNOWN;
+}
+
+function expectedKeys({ state, rules, snapshot, nowMs }: IssuerEvidence): string {
+  if (rules.name === API_KEYS_ISSUER) return "an API key in the store";
+  const live = snapshot.keys.filter(
+    ({ key, retiresAtMs }) => nowMs < retiresAtMs && !isKeyRevoked(state.trust.revocations, rules.name, key, snapshot),
+  );
+  const kids = (current: boolean): string[] =>
+    live.filter((held) => isCurrent(held) === current).map(({ key }) => key.kid);
+  if (live.length === 0) return `a key of issuer ${rules.name}, which has none`;
+  return oneOf(kids(true)) + (kids(false).length > 0 ? `, or retired: ${listed(kids(false))}` : "");
+}
+
+function timeOf(name: string, claim: unknown, nowMs: number): string {
+  const atMs = name === "exp" ? asExpiryMs(claim) : asTimeMs(claim);
+  return atMs === undefined || !Number.isFinite(atMs) ? quote(claim) : relative(atMs, nowMs);
+}
+
+function demandsIn(policy: Policy): string[] {
+  const matches = MATCHED_FACTS.flatMap((fact) =>
+    (["all", "any"] as const).map((kind) => {
+      const names = policy[fact]?.[kind];
+      return names?.length ? `${fact}: ${kind} of ${listed(names)}` : "";
+    }),
+  );
+  const names = (["issuer", "audience", "tenant"] as const).map((field) =>
+    policy[field] === undefined ? "" : `${field} ${quote(policy[field])}`,
+  );
+  const rest = [
+    policy.tenantRequired && "a tenant",
+    policy.verified && "a verified token",
+    policy.holds && "the CEL expression",
+  ];
+  return [...matches, ...names, ...rest].filter((part) => typeof part === "string").filter(Boolean);
+}

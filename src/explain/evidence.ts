@@ -1,0 +1,61 @@
+import type { Decision } from "../decision/decision.js";
+import type { IssuerRules } from "../decision/issuers.js";
+import type { Policy, Requirement } from "../decision/policy/requirement.js";
+import type { KeySnapshot } from "../keys/snapshot.js";
+import type { State } from "../service/state.js";
+import { type MappedField, mapField, sourceValue } from "../token/claim-mapping.js";
+import { parseToken, type UnverifiedToken } from "../token/parse.js";
+import type { JsonObject } from "../util/json.js";
+
+/** What a decision was made on. It serves to describe the decision, never to make it. */
+export interface Evidence {
+  readonly state: State;
+  readonly nowMs: number;
+  readonly decision: Decision;
+  readonly text: string;
+  readonly token: UnverifiedToken | undefined;
+  /** Empty if the token cannot be read. */
+  readonly header: JsonObject;
+  readonly claims: JsonObject;
+  /** The requirement, and the policy that it names. */
+  readonly demands: readonly Policy[];
+  readonly rules: IssuerRules | undefined;
+  readonly snapshot: KeySnapshot | undefined;
+}
+
+/** The evidence on a token whose issuer is known. */
+export type IssuerEvidence = Evidence & { readonly rules: IssuerRules; readonly snapshot: KeySnapshot };
+
+export function gatherEvidence(
+  given: Pick<Evidence, "state" | "nowMs" | "decision" | "text">,
+  requirement: Requirement | undefined,
+): Evidence {
+  const { trust } = given.state;
+  const token = parseToken(given.text);
+  const rules = token && trust.issuers.find(token.claims);
+  const policy = trust.policies.get(requirement?.policy ?? "");
+  return {
+    ...given,
+    token,
+    header: token?.header ?? {},
+    claims: token?.claims ?? {},
+    demands: [requirement, policy].filter((demand) => demand !== undefined),
+    rules,
+    snapshot: rules && trust.keysOf(rules.name),
+  };
+}
+
+export function hasIssuer(evidence: Evidence): evidence is IssuerEvidence {
+  return evidence.rules !== undefined;
+}
+
+/** To be shown: a claim as the token has it, or what several give together. */
+export function factOf({ claims, rules }: IssuerEvidence, fact: MappedField): unknown {
+  const source = rules.claims[fact];
+  const value = sourceValue(claims, source);
+  return source.kind === "from" && value !== undefined ? mapField(claims, rules.claims, fact) || value : value;
+}
+
+export function verifyingIssuers({ config }: State): IssuerRules[] {
+  return config.issuers.filter(({ publishOnly }) => !publishOnly).map(({ rules }) => rules);
+}

@@ -1,0 +1,116 @@
+import { type DecisionRequest, decide } from "../decision/decide.js";
+import type { Decision, Mode, Principal } from "../decision/decision.js";
+import type { HttpFacts, Requirement } from "../decision/policy/requirement.js";
+import type { Reason, Warning } from "../decision/reasons.js";
+import { type Inquiry, STEPS, type Step } from "../decision/trust-store.js";
+import type { State } from "../service/state.js";
+import type { ApiKeyCache } from "../store/api-key-cache.js";
+import { type Clock, systemClock } from "../util/clock.js";
+import { compare } from "./comparisons.js";
+import { gatherEvidence } from "./evidence.js";
+import { likelyFix } from "./fixes/fixes.js";
+import { idTokenNote, isDpopBound, isMisplacedIdToken } from "./fixes/token-kinds.js";
+import { unwrapToken } from "./unwrap-token.js";
+
+/** `waived`: dev mode or `allow_anonymous` overlooked it. `skipped`: the decision was made before it. */
+export type StepResult = "passed" | "failed" | "waived" | "skipped";
+
+export interface ExplainedStep {
+  readonly step: Step;
+  readonly result: StepResult;
+  /** In words. Either is empty where there is nothing to tell. */
+  readonly expected: string;
+  readonly found: string;
+}
+
+/** Plain JSON. It quotes single claims, which are a stranger's text, and never holds the token or its signature. */
+export interface Explanation {
+  readonly allow: boolean;
+  readonly verified: boolean;
+  readonly mode: Mode;
+  readonly httpStatus: number;
+  readonly reason: Reason | null;
+  /** The reason in words; empty when allowed. */
+  readonly detail: string;
+  readonly warnings: readonly Warning[];
+  /** The name of the issuer that the token's `iss` picks. */
+  readonly issuer: string | null;
+  readonly principal: Principal | null;
+  /** Every step, in order. */
+  readonly steps: readonly ExplainedStep[];
+  /** The likely cause and what to do; empty when nothing is wrong. */
+  readonly fix: string;
+  /** What else the reader should know, such as what was removed from the pasted text. */
+  readonly notes: readonly string[];
+}
+
+export interface ExplainOptions {
+  /** `Service.stored.apiKeys`. Without it, an API key that is not in memory gives `store_unavailable`. */
+  readonly apiKeys?: Pick<ApiKeyCache, "load"> | undefined;
+  readonly clock?: Clock | undefined;
+  readonly require?: Requirement | undefined;
+  readonly http?: HttpFacts | undefined;
+}
+
+/**
+ * Decides on a pasted token as `Verify` does, and says why. Like `Verify` it may wait for an unknown key, within the
+ * issuer's budget. It counts and logs nothing, and leaves the token cache alone.
+ */
+export async function explainToken(pasted: string, state: State, options: ExplainOptions = {}): Promise<Explanation> {
+  const { clock = systemClock, require, http } = options;
+  const { token: text, removed } = unwrapToken(pasted);
+  const request = { token: text, require, http };
+  let trace = traceDecision(request, state, clock);
+  const { want } = trace;
+  if (want && want.kind !== "doubt") {
+    await (want.kind === "key"
+      ? state.issuers.get(want.issuer)?.feed.awaitKid(want.kid)
+      : options.apiKeys?.load(want.kid));
+    trace = traceDecision(request, state, clock);
+  }
+
+  const { decision, begun, nowMs } = trace;
+  const evidence = gatherEvidence({ state, nowMs, decision, text }, require);
+  const notes = [];
+  if (removed.length > 0)
+    notes.push(`Removed from the pasted text: ${removed.join(", ")}. A request must carry the token without them.`);
+  if (decision.allow && begun.length === 0) notes.push("The requirement is public, so the token is not looked at.");
+  if (decision.verified && evidence.rules && isMisplacedIdToken(evidence))
+    notes.push(idTokenNote(evidence, evidence.rules.name));
+  if (decision.verified && isDpopBound(evidence))
+    notes.push("This is a DPoP token. Keyward does not check its proof, so a stolen copy passes too.");
+  return {
+    allow: decision.allow,
+    verified: decision.verified,
+    mode: decision.mode,
+    httpStatus: decision.answer.httpStatus,
+    reason: decision.reason ?? null,
+    detail: decision.detail,
+    warnings: decision.warnings,
+    issuer: evidence.rules?.name ?? null,
+    principal: decision.principal ?? null,
+    steps: STEPS.map((step) => {
+      const [expected, found] = compare(step, evidence);
+      return { step, result: resultOf(step, begun, decision), expected, found };
+    }),
+    fix: likelyFix(evidence),
+    notes,
+  };
+}
+
+function traceDecision(request: DecisionRequest, { trust }: State, clock: Clock) {
+  const begun: Step[] = [];
+  const inquiry: Inquiry = { trust, nowMs: clock.now(), onStep: (step) => begun.push(step) };
+  const decision = decide(request, inquiry);
+  return { decision, begun, nowMs: inquiry.nowMs, want: inquiry.want };
+}
+
+function resultOf(step: Step, begun: readonly Step[], decision: Decision): StepResult {
+  // A faulty requirement and a missing token are denied before any step begins.
+  const last = begun.at(-1) ?? (decision.reason === "token_missing" ? "format" : "requirement");
+  if (!decision.allow && step === last) return "failed";
+  const wentOnWithoutKey = begun.includes("audience") && !begun.includes("signature");
+  if (wentOnWithoutKey && (step === "key" || step === "signature")) return "waived";
+  if (step === "subject" && decision.warnings.includes("missing_claim:sub")) return "waived";
+  return begun.includes(step) ? "passed" : "skipped";
+}

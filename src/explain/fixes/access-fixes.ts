@@ -1,0 +1,61 @@
+import { mapList, mapSingle, sourceValue } from "../../token/claim-mapping.js";
+import type { IssuerEvidence } from "../evidence.js";
+import { listed, oneOf, quote } from "../format.js";
+import {
+  extendMapping,
+  findGrants,
+  findSubjectClaim,
+  type GrantField,
+  inlineYaml,
+  writtenPath,
+} from "./claim-search.js";
+
+export const MATCHED_FACTS = ["scopes", "roles", "permissions"] as const;
+
+export function permissionsFix(evidence: IssuerEvidence): string {
+  for (const demand of evidence.demands) {
+    for (const fact of MATCHED_FACTS) {
+      const held = mapList(evidence.claims, evidence.rules.claims, fact);
+      const { all = [], any = [] } = demand[fact] ?? {};
+      const lacking = all.filter((name) => !held.includes(name));
+      const wanted = lacking.length > 0 || any.some((name) => held.includes(name)) ? lacking : any;
+      if (wanted.length === 0) continue;
+      return `The token's ${fact} lack ${wanted === any ? oneOf(any) : listed(lacking)}. ${remedyFor(fact, wanted, evidence)}`;
+    }
+  }
+  return "";
+}
+
+function remedyFor(fact: GrantField, wanted: readonly string[], { claims, rules }: IssuerEvidence): string {
+  const found = findGrants(claims, fact, rules.audiences === "any" ? [] : rules.audiences).filter(({ names }) =>
+    names.some((name) => wanted.includes(name)),
+  );
+  const [first] = found;
+  if (!first) return "Have the provider grant that, and get a new token.";
+  const mapping = extendMapping(claims, rules.claims, fact, found);
+  const change = mapping
+    ? `set claims.${fact}: ${inlineYaml(mapping)}`
+    : `have an expression in claims.${fact} give that too.`;
+  return `It has such a value at ${quote(first.path)}. If that is where this provider puts ${fact}, and users cannot edit it, then for issuer ${rules.name} ${change}`;
+}
+
+export function tenantFix({ claims, rules }: IssuerEvidence): string {
+  const tenant = mapSingle(claims, rules.claims, "tenant");
+  if (tenant !== "") return `The token is of the tenant ${quote(tenant)}, which is not the required one.`;
+  const given = sourceValue(claims, rules.claims.tenant);
+  if (Array.isArray(given) && given.length > 1)
+    return `The token names several tenants, ${quote(given)}, and so has none. Ask for a token for one of them.`;
+  return `The token names no tenant. If it has one in another claim that users cannot edit, set claims.tenant for issuer ${rules.name}.`;
+}
+
+export function subjectFix({ claims, rules }: IssuerEvidence): string {
+  const source = rules.claims.subject;
+  const given = sourceValue(claims, source);
+  if (given !== undefined && given !== "")
+    return `The subject is ${quote(given)}, and must be a string or an integer. Have the provider set sub to one.`;
+  const claim = findSubjectClaim(claims);
+  if (!claim || source.kind === "cel")
+    return "Have the provider set sub, or name in claims.subject the claim that tells callers apart.";
+  const mapping = { from: [...source.paths.map(writtenPath), claim] };
+  return `The token names its caller only in ${claim}. Have the provider set sub; or, if no ${claim} can equal another caller's sub, then for issuer ${rules.name} set claims.subject: ${inlineYaml(mapping)}`;
+}

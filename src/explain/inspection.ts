@@ -1,0 +1,82 @@
+import { accessSync, constants, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { pino } from "pino";
+import type { IssuerConfig } from "../config/issuer-schema.js";
+import type { Config } from "../config/schema.js";
+import { NO_REVOCATIONS } from "../decision/trust-store.js";
+import type { KeyFeed } from "../keys/key-provider.js";
+import { createRefresher } from "../keys/refresh/refresher.js";
+import { createSource } from "../keys/sources/create-source.js";
+import { closeIssuers } from "../service/issuers.js";
+import { createState, type State } from "../service/state.js";
+import { openStored, type Stored } from "../service/storage.js";
+import { asStoreError, StoreError } from "../store/store.js";
+import { systemClock } from "../util/clock.js";
+import { errorCode } from "../util/errors.js";
+
+/** What a service would know just after its start, gathered without starting one. */
+export interface Inspection {
+  readonly state: State;
+  /** Undefined when there is no store, when its file is yet to be made, and when it cannot be opened. */
+  readonly stored: Stored | undefined;
+  readonly storeError: string | undefined;
+  close(): Promise<void>;
+}
+
+/** Asks each key source once, and reads the store if there is one. Creates no store, and shares nothing through Redis. */
+export async function inspect(config: Config): Promise<Inspection> {
+  const opening = config.issuers.map(
+    async (issuer) => [issuer.rules.name, { ...issuer, feed: await fetchOnce(issuer, config) }] as const,
+  );
+  const [entries, { stored, storeError }] = await Promise.all([Promise.all(opening), readStore(config)]);
+  const issuers = new Map(entries);
+  const state = await createState(config, issuers, stored);
+  // A store that cannot be read must not look like "nothing is revoked".
+  const unread = { revocations: { ...NO_REVOCATIONS, loaded: false }, apiKeys: { peek: () => undefined } };
+  return {
+    state: storeError === undefined ? state : { ...state, trust: { ...state.trust, ...unread } },
+    stored,
+    storeError,
+    close: async () => void (await Promise.all([closeIssuers(issuers), stored?.close()])),
+  };
+}
+
+async function fetchOnce({ source, refresh }: IssuerConfig, { proxy }: Config): Promise<KeyFeed> {
+  const nothing = (): undefined => undefined;
+  const refresher = createRefresher({
+    source: await createSource(source, { refresh, proxy, clock: systemClock }),
+    // On demand, so that a failure is not tried again.
+    settings: { ...refresh, onDemand: true },
+    clock: systemClock,
+    onRefresh: nothing,
+  });
+  await refresher.fetch("start");
+  const { snapshot, breaker, subscribe, close } = refresher;
+  const idle = { awaitKid: nothing, doubtKid: nothing, use: nothing, awaitKeys: nothing };
+  return { snapshot, breaker, subscribe, close, ...idle, refresh: () => refresher.fetchAnew("admin") };
+}
+
+async function readStore(config: Config): Promise<{ stored?: Stored | undefined; storeError?: string }> {
+  const log = pino({ enabled: false });
+  let stored: Stored | undefined;
+  try {
+    if (config.store?.kind === "sqlite" && isYetToBeMade(config.store.path)) return {};
+    stored = await openStored(config, systemClock, { log, audit: log });
+    await stored?.mirror.sync();
+    return { stored };
+  } catch (error) {
+    await stored?.close();
+    return { storeError: asStoreError(error).message };
+  }
+}
+
+/** Throws if the file is neither there nor can be made. */
+function isYetToBeMade(path: string): boolean {
+  try {
+    if (statSync(path, { throwIfNoEntry: false })?.size) return false;
+    accessSync(dirname(path), constants.W_OK);
+    return true;
+  } catch (error) {
+    throw new StoreError(`the store ${path} cannot be made: check its folder (${errorCode(error)})`);
+  }
+}

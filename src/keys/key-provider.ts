@@ -1,0 +1,38 @@
+import type { Cancel } from "../util/clock.js";
+import type { Breaker } from "./refresh/circuit-breaker.js";
+import type { KeySnapshot } from "./snapshot.js";
+
+/** Resolves when it is worth looking again. Undefined: there is nothing to wait for. */
+export type KeyWait = Promise<void> | "overloaded" | undefined;
+
+/** One issuer's keys, kept fresh: what the rest of the service sees of the machinery behind them. */
+export interface KeyFeed {
+  snapshot(): KeySnapshot;
+  breaker(): Breaker;
+  /** The snapshot lacks this kid. May start a refresh; the wait is at most `unknown_kid_wait`. */
+  awaitKid(kid: string, requestId?: string): KeyWait;
+  /** What the snapshot says of this kid may be out of date. May start a refresh, within the same budget. */
+  doubtKid(kid: string, requestId?: string): void;
+  /** The keys are in use. Starts a refresh that is due, for an on-demand source or for stale keys. */
+  use(nowMs: number, requestId?: string): void;
+  /** As `use`, and waits for that refresh or for the first load, at most `unknown_kid_wait`. */
+  awaitKeys(requestId?: string): KeyWait;
+  /** Fetches now, whatever the budget and the breaker say. Resolves when a fetch that began after the call has ended. */
+  refresh(requestId?: string): Promise<void>;
+  /** Tells of each new snapshot. */
+  subscribe(listener: () => void): Cancel;
+  close(): Promise<void>;
+}
+
+export interface RefreshSettings {
+  readonly intervalMs: number;
+  readonly timeoutMs: number;
+  readonly unknownKidWaitMs: number;
+  readonly unknownKidCooldownMs: number;
+  readonly retiredOverlapMs: number;
+  readonly maxStaleMs: number;
+  readonly breakerFailures: number;
+  readonly breakerOpenMs: number;
+  /** No poller: a refresh that is due waits until the keys are used. */
+  readonly onDemand: boolean;
+}

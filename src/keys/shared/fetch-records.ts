@@ -1,0 +1,154 @@
+// What replicas post on a board. Part of the stored format: a change needs a new version.
+import { randomUUID } from "node:crypto";
+import { z } from "zod";
+import { parseObject } from "../../util/json.js";
+import { MAX_KEYS, selectKeys } from "../jwk/key-document.js";
+import { importJwk, isUsable, portableJwk } from "../jwk/public-key.js";
+import type { FailureKind, FetchedKeys } from "../key-source.js";
+import type { Breaker } from "../refresh/circuit-breaker.js";
+import { type Cooldown, MAX_SHARED_COOLDOWNS } from "../refresh/unknown-kid-tracker.js";
+import { MAX_EXPIRED_KIDS, MAX_RETIRED_KEYS } from "../rotation.js";
+import { type HeldKey, isCurrent, type KeySnapshot } from "../snapshot.js";
+
+/** Of the fetch that a notice tells of. */
+export interface FetchFacts {
+  readonly requestId: string;
+  readonly durationMs: number;
+}
+
+export interface KeysNotice extends FetchFacts {
+  readonly fetched: FetchedKeys;
+  readonly fetchedAtMs: number;
+  readonly retired: readonly HeldKey[];
+  readonly expiredKids: ReadonlySet<string>;
+  readonly cooldowns: readonly Cooldown[];
+}
+
+export interface FailureNotice extends FetchFacts {
+  readonly failure: NonNullable<KeySnapshot["failure"]>;
+  readonly breaker: Breaker;
+  /** Who failed. */
+  readonly replica: string;
+  /** Another replica had failed before it. One alone may be cut off, or lack a credential. */
+  readonly confirmed: boolean;
+}
+
+/** Notices hold times by the board's clock, so the replicas' clocks need not agree. */
+export interface BoardTime {
+  /** In microseconds. */
+  readonly now: number;
+  /** The board's clock less ours. */
+  readonly offsetMs: number;
+}
+
+/** An offset is measured over a round trip, so a time just past may seem this far ahead. */
+const SLACK_MS = 2000;
+const MAX_TEXT_LENGTH = 2048;
+
+const time = z.number().nonnegative();
+const text = z.string().max(MAX_TEXT_LENGTH);
+const header = { version: z.literal(1), ticket: z.int().positive(), requestId: text, durationMs: z.number() };
+
+const keysSchema = z.object({
+  ...header,
+  fetchedAtMs: time,
+  maxAgeMs: z.number().optional(),
+  authoritative: z.boolean(),
+  keys: z
+    .array(z.object({ jwk: z.looseObject({}), named: z.boolean(), retiresAtMs: time.optional() }))
+    .max(MAX_KEYS + MAX_RETIRED_KEYS),
+  expiredKids: z.array(text).max(MAX_EXPIRED_KIDS),
+  cooldowns: z.array(z.object({ id: text, untilMs: time })).max(MAX_SHARED_COOLDOWNS),
+  skipped: z.array(z.object({ kid: text, reason: text })).max(MAX_KEYS),
+});
+
+const failureSchema = z.object({
+  ...header,
+  kind: z.enum(["unreachable", "malformed"] satisfies FailureKind[]),
+  message: text,
+  failures: z.int().positive(),
+  retryAtMs: time,
+  openedAtMs: time.optional(),
+  replica: text,
+  confirmed: z.boolean(),
+});
+
+/** The board reads the start of the text, so these members come first and in this order. */
+function write(ticket: number, { requestId, durationMs }: FetchFacts, body: object): string {
+  return JSON.stringify({ version: 1, ticket, id: randomUUID(), requestId, durationMs, ...body });
+}
+
+export function writeKeysNotice(notice: KeysNotice, ticket: number, { offsetMs }: BoardTime): string {
+  const { keys, skipped, maxAgeMs, authoritative = false } = notice.fetched;
+  return write(ticket, notice, {
+    fetchedAtMs: notice.fetchedAtMs + offsetMs,
+    maxAgeMs,
+    authoritative,
+    keys: [
+      ...keys.map((key) => ({ jwk: portableJwk(key), named: key.named })),
+      ...notice.retired.map(({ key, retiresAtMs }) => ({
+        jwk: portableJwk(key),
+        named: key.named,
+        retiresAtMs: retiresAtMs + offsetMs,
+      })),
+    ],
+    expiredKids: [...notice.expiredKids],
+    cooldowns: notice.cooldowns.map(({ id, untilMs }) => ({ id, untilMs: untilMs + offsetMs })),
+    skipped,
+  });
+}
+
+/** Undefined for junk. Keys pass the checks of fetched ones; a replica posts no others, so one bad key spoils all. */
+export function readKeysNotice(
+  json: string,
+  { now, offsetMs }: BoardTime,
+): (KeysNotice & { ticket: number }) | undefined {
+  const { data } = keysSchema.safeParse(parseObject(json));
+  if (!data || data.ticket > now || data.fetchedAtMs > now / 1000 + SLACK_MS) return undefined;
+  const held: HeldKey[] = [];
+  for (const { jwk, named, retiresAtMs = Number.POSITIVE_INFINITY } of data.keys) {
+    const key = importJwk(named ? jwk : { ...jwk, kid: undefined });
+    if (!isUsable(key)) return undefined;
+    held.push({ key, retiresAtMs: retiresAtMs - offsetMs });
+  }
+  const keys = held.filter(isCurrent).map(({ key }) => key);
+  if (selectKeys(held.map(({ key }) => key)).keys.length !== held.length || keys.length > MAX_KEYS) return undefined;
+  if (keys.length === 0 && !data.authoritative) return undefined;
+  const { ticket, requestId, durationMs, skipped, maxAgeMs, authoritative } = data;
+  return {
+    ticket,
+    requestId,
+    durationMs,
+    fetched: { keys, skipped, maxAgeMs, authoritative },
+    fetchedAtMs: Math.min(data.fetchedAtMs, Math.ceil(now / 1000)) - offsetMs,
+    retired: held.filter((entry) => !isCurrent(entry)),
+    expiredKids: new Set(data.expiredKids),
+    cooldowns: data.cooldowns.map(({ id, untilMs }) => ({ id, untilMs: untilMs - offsetMs })),
+  };
+}
+
+export function writeFailureNotice(notice: FailureNotice, ticket: number, { offsetMs }: BoardTime): string {
+  const { failure, breaker, replica, confirmed } = notice;
+  const body = { ...failure, message: failure.message.slice(0, MAX_TEXT_LENGTH), replica, confirmed };
+  return write(ticket, notice, { ...body, ...shift(breaker, offsetMs) });
+}
+
+/** Undefined for junk, which includes a pause longer than any breaker's. */
+export function readFailureNotice(
+  json: string,
+  { now, offsetMs }: BoardTime,
+  maxPauseMs: number,
+): (FailureNotice & { ticket: number }) | undefined {
+  const { data } = failureSchema.safeParse(parseObject(json));
+  if (!data || data.ticket > now || data.retryAtMs > now / 1000 + maxPauseMs + SLACK_MS) return undefined;
+  const { kind, message, failures, retryAtMs, openedAtMs, ...rest } = data;
+  return { ...rest, failure: { kind, message }, breaker: shift({ failures, retryAtMs, openedAtMs }, -offsetMs) };
+}
+
+function shift({ failures, retryAtMs, openedAtMs }: Breaker, byMs: number): Breaker {
+  return {
+    failures,
+    retryAtMs: retryAtMs + byMs,
+    openedAtMs: openedAtMs === undefined ? undefined : openedAtMs + byMs,
+  };
+}

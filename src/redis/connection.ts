@@ -1,0 +1,137 @@
+import type { Redis } from "ioredis";
+import type { RedisConfig } from "../config/redis-schema.js";
+import { type Cancel, every, systemClock } from "../util/clock.js";
+import { createDialer, probe } from "./dial.js";
+import { asRedisError, inTime, RedisError, replyCode } from "./errors.js";
+
+/** A connection can die, freeze or be left on a demoted primary without a sign, so it is tried this often. */
+const HEARTBEAT_MS = 1000;
+const FIRST_RETRY_MS = 50;
+const MAX_RETRY_MS = 1000;
+/** Far more than honest use has in flight; the rest fail at once. */
+const MAX_PENDING_CALLS = 1000;
+/** Replies which say that the primary is elsewhere. */
+const ELSEWHERE = new Set<unknown>(["READONLY", "MASTERDOWN", "MOVED", "CLUSTERDOWN"]);
+
+export interface LinkStatus {
+  /** Why there is no connection. */
+  readonly error: RedisError | undefined;
+  readonly answeredAtMs: number | undefined;
+}
+
+/** One connection to the primary, made again whenever it fails. */
+export interface Link {
+  /** Runs `work` on one connection. Rejects with a `RedisError`: at once while Redis is down, else within the timeout. */
+  call<T>(work: (client: Redis) => Promise<T>, timeoutMs?: number): Promise<T>;
+  status(): LinkStatus;
+  close(): void;
+}
+
+export interface LinkOptions {
+  /** The connection was made, or the reason for its absence changed. */
+  readonly onChange?: (error: RedisError | undefined) => void;
+  /** Makes it a subscriber, which takes no calls. */
+  readonly subscribe?: { readonly channel: string; readonly onMessage: (message: string) => void };
+}
+
+export function openLink(config: RedisConfig, { onChange, subscribe }: LinkOptions = {}): Link {
+  const closing = new AbortController();
+  const dial = createDialer(config, closing.signal);
+  let client: Redis | undefined;
+  let error: RedisError | undefined = new RedisError("connecting to Redis");
+  let answeredAtMs: number | undefined;
+  let retryMs = FIRST_RETRY_MS;
+  let cancelRetry: Cancel | undefined;
+  let pending = 0;
+
+  function report(next: RedisError | undefined): void {
+    const changed = next?.message !== error?.message;
+    error = next;
+    if (changed) onChange?.(next);
+  }
+
+  function retry(cause: unknown): void {
+    if (closing.signal.aborted) return;
+    report(asRedisError(cause));
+    cancelRetry = systemClock.after(retryMs * (0.5 + Math.random() / 2), connect);
+    retryMs = Math.min(2 * retryMs, MAX_RETRY_MS);
+  }
+
+  function drop(failed: Redis, cause: unknown): void {
+    if (client !== failed) return;
+    client = undefined;
+    failed.disconnect();
+    retry(cause);
+  }
+
+  async function connect(): Promise<void> {
+    let next: Redis | undefined;
+    try {
+      next = await dial();
+      if (subscribe) {
+        next.on("message", (_, message) => subscribe.onMessage(message));
+        await inTime(config.timeoutMs, next.subscribe(subscribe.channel));
+      }
+      closing.signal.throwIfAborted();
+    } catch (cause) {
+      next?.disconnect();
+      return retry(cause);
+    }
+    const made = next;
+    client = made.on("end", () => drop(made, new Error()));
+    answeredAtMs = Date.now();
+    report(undefined);
+  }
+
+  let firstTry: Promise<void> | undefined = connect().then(() => {
+    firstTry = undefined;
+  });
+
+  async function call<T>(work: (client: Redis) => Promise<T>, timeoutMs = config.timeoutMs): Promise<T> {
+    if (pending >= MAX_PENDING_CALLS) throw new RedisError("too many calls are waiting for Redis");
+    let used: Redis | undefined;
+    pending++;
+    try {
+      if (firstTry) await firstTry;
+      used = client;
+      if (!used) throw error;
+      const result = await inTime(timeoutMs, work(used), drop.bind(undefined, used));
+      answeredAtMs = Date.now();
+      return result;
+    } catch (cause) {
+      if (used && ELSEWHERE.has(replyCode(cause))) drop(used, cause);
+      throw asRedisError(cause);
+    } finally {
+      pending--;
+    }
+  }
+
+  const stopBeating = every(systemClock, HEARTBEAT_MS, () => {
+    const used = client;
+    if (!used) return;
+    const beat = async (): Promise<void> => {
+      await (subscribe ? used.ping() : probe(used, config)).catch((cause) => drop(used, cause));
+      if (client === used) retryMs = FIRST_RETRY_MS;
+    };
+    // Twice the timeout, since it may queue behind a write that waits for Redis's replicas.
+    call(beat, 2 * config.timeoutMs).catch(() => {});
+  });
+
+  return {
+    call,
+    status: () => ({ error, answeredAtMs }),
+    close() {
+      closing.abort();
+      stopBeating();
+      cancelRetry?.();
+      client?.disconnect();
+      client = undefined;
+      error = new RedisError("the connection to Redis is closed");
+    },
+  };
+}
+
+/** Tells of each message, and (without one) of each new connection, before which any may have been missed. */
+export function listen(config: RedisConfig, channel: string, onHint: (message?: string) => void): Link {
+  return openLink(config, { subscribe: { channel, onMessage: onHint }, onChange: (error) => error || onHint() });
+}

@@ -1,0 +1,176 @@
+import { constants, type ServerHttp2Stream } from "node:http2";
+import { Code, ConnectError } from "@connectrpc/connect";
+import { IDLE_TIMEOUT_MS, MAX_MESSAGE_BYTES } from "../limits.js";
+import { closingError, deadlineError, idleError } from "../rpc/errors.js";
+import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
+import type { Bytes, StreamAnswers, StreamLane } from "./fast-path.js";
+import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
+import type { LaneContext, Terms } from "./serve.js";
+
+/** Replies that the client has not read. Past this its requests are not read either. */
+const MAX_UNSENT_BYTES = 256 * 1024;
+/** Answered at a time: a chunk of empty messages would otherwise make replies of many times its size at once. */
+const MAX_MESSAGES_AT_ONCE = 512;
+
+const EMPTY: Buffer = Buffer.alloc(0);
+
+/** A bidirectional gRPC stream, with one write for each chunk read. The caller has taken one from the stream quota. */
+export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: Terms, context: LaneContext): void {
+  const { closing, quotas } = context;
+  /** Bytes that are read but not yet answered, and chunks that do not yet complete the frame that they begin. */
+  let rest = EMPTY;
+  let partial: Buffer[] = [];
+  let missingBytes = 0;
+  let busy = false;
+  let waiting = 0;
+  let inputEnded = false;
+  /** Set when no more requests are taken. The stream ends with it once those already taken are answered. */
+  let ending: { error?: ConnectError } | undefined;
+  let finished = false;
+  const caller = { requestId: terms.requestId, gone: () => finished || stream.destroyed };
+
+  function finish(error: ConnectError | undefined): void {
+    if (caller.gone()) return;
+    finished = true;
+    if (!inputEnded) stopClientAfterReply(stream);
+    endReply(stream, "", error);
+    stream.resume();
+  }
+
+  function stop(error?: ConnectError): void {
+    ending ??= error ? { error } : {};
+    advance();
+  }
+
+  function write(frames: Bytes): void {
+    if (frames !== "" && !caller.gone()) stream.write(frames, "latin1");
+  }
+
+  /** Cuts whole messages off `rest`, and notes a frame that cannot be taken. */
+  function takeMessages(): Buffer[] {
+    const messages: Buffer[] = [];
+    let at = 0;
+    while (messages.length < MAX_MESSAGES_AT_ONCE && rest.length - at >= FRAME_HEADER_BYTES) {
+      const length = rest.readUInt32BE(at + 1);
+      const end = at + FRAME_HEADER_BYTES + length;
+      if (length > MAX_MESSAGE_BYTES)
+        ending = {
+          error: new ConnectError(`message size ${length} is larger than ${MAX_MESSAGE_BYTES}`, Code.ResourceExhausted),
+        };
+      else if (end > rest.length) missingBytes = end - rest.length;
+      else if ((rest[at] as number) & 1)
+        ending = { error: new ConnectError("received a compressed message without grpc-encoding", Code.Internal) };
+      if (ending || end > rest.length) break;
+      messages.push(rest.subarray(at + FRAME_HEADER_BYTES, end));
+      at = end;
+    }
+    rest = at === rest.length ? EMPTY : rest.subarray(at);
+    return messages;
+  }
+
+  function deliver({ replies, unreadable }: StreamAnswers): void {
+    let frames = "";
+    for (const reply of replies) {
+      if (typeof reply === "string") frames += frame(reply);
+      else {
+        waiting++;
+        reply.then(deliverLate).catch(fail);
+      }
+    }
+    write(frames);
+    if (unreadable) ending = { error: new ConnectError("a message is not a valid request", Code.Internal) };
+  }
+
+  function deliverLate(reply: Bytes): void {
+    waiting--;
+    write(frame(reply));
+    advance();
+  }
+
+  /** Does all that can be done now, and reads on only if there is room for the replies. */
+  function advance(): void {
+    while (!busy && !ending && missingBytes === 0 && !caller.gone() && stream.writableLength < MAX_UNSENT_BYTES) {
+      const messages = takeMessages();
+      if (messages.length === 0) break;
+      const answers = lane.stream(messages, caller);
+      if (!(answers instanceof Promise)) deliver(answers);
+      else {
+        busy = true;
+        answers.then(resume).catch(fail);
+      }
+    }
+    if (caller.gone()) return;
+    const blocked = busy || stream.writableLength >= MAX_UNSENT_BYTES;
+    if (inputEnded && !blocked && !ending) {
+      ending =
+        rest.length > 0 ? { error: new ConnectError("protocol error: incomplete envelope", Code.InvalidArgument) } : {};
+    }
+    if (ending && !busy && waiting === 0) finish(ending.error);
+    else if (blocked || ending) stream.pause();
+    else stream.resume();
+  }
+
+  function resume(answers: StreamAnswers): void {
+    busy = false;
+    deliver(answers);
+    advance();
+  }
+
+  function onData(chunk: Buffer): void {
+    if (finished) return;
+    idle.refresh();
+    // Joined only when the frame is whole, so that one that comes byte by byte is not copied again for each.
+    partial.push(chunk);
+    missingBytes = Math.max(0, missingBytes - chunk.length);
+    if (missingBytes > 0) return;
+    rest = rest.length === 0 && partial.length === 1 ? chunk : Buffer.concat([rest, ...partial]);
+    partial = [];
+    advance();
+  }
+
+  function fail(error: unknown): void {
+    context.report(error, terms.requestId);
+    stream.close(constants.NGHTTP2_INTERNAL_ERROR);
+  }
+
+  const guarded =
+    <Args extends unknown[]>(action: (...args: Args) => void) =>
+    (...args: Args): void => {
+      try {
+        action(...args);
+      } catch (error) {
+        fail(error);
+      }
+    };
+
+  // A client that reads nothing cannot be sent a status.
+  const idle = setTimeout(
+    guarded(() => (stream.writableLength > 0 ? stream.close(constants.NGHTTP2_CANCEL) : stop(idleError()))),
+    IDLE_TIMEOUT_MS,
+  );
+  const deadline =
+    terms.deadlineMs === undefined
+      ? undefined
+      : setTimeout(
+          guarded(() => finish(deadlineError())),
+          terms.deadlineMs - performance.now(),
+        );
+  const onClosing = guarded(() => stop(closingError()));
+  closing.addEventListener("abort", onClosing, { once: true });
+  stream.once("close", () => {
+    clearTimeout(idle);
+    clearTimeout(deadline);
+    closing.removeEventListener("abort", onClosing);
+    quotas.streams.give(1);
+  });
+  dropWhenReset(stream);
+  stream.on("data", guarded(onData)).on("drain", guarded(advance));
+  stream.once(
+    "end",
+    guarded(() => {
+      inputEnded = true;
+      advance();
+    }),
+  );
+  guarded(() => beginReply(stream, terms.requestId))();
+}

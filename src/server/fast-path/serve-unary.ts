@@ -1,0 +1,114 @@
+import type { OutgoingHttpHeaders } from "node:http";
+import type { DescMethod } from "@bufbuild/protobuf";
+import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol-connect";
+import { systemClock, within } from "../../util/clock.js";
+import { endOfTurn } from "../../util/end-of-turn.js";
+import { ARRIVAL_TIMEOUT_MS } from "../limits.js";
+import { deadlineError } from "../rpc/errors.js";
+import { maxBytesOf } from "../rpc/handlers.js";
+import type { LaneCall } from "./call.js";
+import type { Answer, Bytes } from "./fast-path.js";
+import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
+import type { LaneContext, Terms } from "./serve.js";
+
+/** Reads one message and answers it. */
+export function serveUnary(
+  lane: { method: DescMethod; answer: Answer },
+  call: LaneCall,
+  terms: Terms,
+  context: LaneContext,
+): void {
+  const { body } = call;
+  const { bufferedBytes } = context.quotas;
+  const maxBytes = maxBytesOf(lane.method) + (terms.form === "grpc" ? FRAME_HEADER_BYTES : 0);
+  let chunks: Buffer[] = [];
+  let size = 0;
+  let arriving = true;
+  let slow: NodeJS.Timeout | undefined;
+  // Most requests have arrived whole by then, and need no timer. Node watches those of HTTP/1.1 itself.
+  if (call.stream) {
+    void endOfTurn().then(() => {
+      if (arriving) slow = setTimeout(() => call.abort(), ARRIVAL_TIMEOUT_MS);
+    });
+  }
+
+  function release(): void {
+    arriving = false;
+    if (slow) clearTimeout(slow);
+    bufferedBytes.give(size);
+    size = 0;
+  }
+
+  function onData(chunk: Buffer): void {
+    chunks.push(chunk);
+    if (size + chunk.length <= maxBytes && bufferedBytes.take(chunk.length)) size += chunk.length;
+    else {
+      body.off("data", onData).off("end", onEnd).pause();
+      release();
+      context.handOver({ chunks, complete: false });
+    }
+  }
+
+  function onEnd(): void {
+    const bytes = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks, size);
+    release();
+    if (call.gone()) return;
+    try {
+      const message = terms.form === "grpc" ? unframe(bytes) : bytes;
+      const reply =
+        message && lane.answer(message, { requestId: terms.requestId, gone: () => call.gone() || isLate(terms) });
+      if (reply === undefined) context.handOver({ chunks, complete: true });
+      else if (typeof reply === "string") send(call, terms, reply);
+      else sendLater(call, terms, reply).catch(fail);
+    } catch (error) {
+      fail(error);
+    }
+    chunks = [];
+  }
+
+  function fail(error: unknown): void {
+    context.report(error, terms.requestId);
+    call.abort();
+  }
+
+  body.on("data", onData).on("end", onEnd).on("close", release);
+}
+
+/** Undefined unless the bytes are exactly one uncompressed frame. */
+function unframe(bytes: Buffer): Buffer | undefined {
+  const whole =
+    bytes.length >= FRAME_HEADER_BYTES && bytes[0] === 0 && bytes.readUInt32BE(1) === bytes.length - FRAME_HEADER_BYTES;
+  return whole ? bytes.subarray(FRAME_HEADER_BYTES) : undefined;
+}
+
+function isLate({ deadlineMs }: Terms): boolean {
+  return deadlineMs !== undefined && performance.now() >= deadlineMs;
+}
+
+async function sendLater(call: LaneCall, terms: Terms, pending: Promise<Bytes>): Promise<void> {
+  const { deadlineMs } = terms;
+  const reply =
+    deadlineMs === undefined ? await pending : await within(systemClock, deadlineMs - performance.now(), pending);
+  if (!call.gone()) send(call, terms, isLate(terms) ? undefined : reply);
+}
+
+/** Without a reply: the deadline has passed. */
+function send(call: LaneCall, { form, requestId }: Terms, reply: Bytes | undefined): void {
+  if (form === "grpc" && call.stream) {
+    beginReply(call.stream, requestId);
+    if (reply === undefined) endReply(call.stream, "", deadlineError());
+    else endReply(call.stream, frame(reply));
+    return;
+  }
+  const error = reply === undefined ? deadlineError() : undefined;
+  const body = Buffer.from(
+    error ? Buffer.from(errorToJsonBytes(error, undefined)).toString("latin1") : (reply ?? ""),
+    "latin1",
+  );
+  const headers: OutgoingHttpHeaders = {
+    "content-type": form === "proto" && !error ? "application/proto" : "application/json",
+    "content-length": body.length,
+  };
+  if (requestId !== undefined) headers["x-request-id"] = requestId;
+  call.reply(error ? codeToHttpStatus(error.code) : 200, headers, body);
+}

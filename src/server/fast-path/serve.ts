@@ -1,0 +1,74 @@
+import type { IncomingHttpHeaders } from "node:http";
+import { parseTimeout as parseConnectTimeout } from "@connectrpc/connect/protocol-connect";
+import { parseTimeout as parseGrpcTimeout } from "@connectrpc/connect/protocol-grpc";
+import { MAX_TIMER_MS } from "../../util/clock.js";
+import { hasValidHost, requestIdOf } from "../http/exchange.js";
+import type { Quotas } from "../limits.js";
+import { CONNECT_TIMEOUT, GRPC_TIMEOUT, type ReadAhead } from "../rpc/adapter.js";
+import type { LaneCall } from "./call.js";
+import type { Lane } from "./fast-path.js";
+import { serveStream } from "./serve-stream.js";
+import { serveUnary } from "./serve-unary.js";
+
+export interface LaneContext {
+  readonly quotas: Quotas;
+  readonly closing: AbortSignal;
+  /** Gives the request to Connect. */
+  handOver(readAhead?: ReadAhead): void;
+  report(error: unknown, requestId?: string): void;
+}
+
+export type Form = "grpc" | "proto" | "json";
+
+/** What the headers of a plain request say. */
+export interface Terms {
+  readonly form: Form;
+  readonly requestId: string | undefined;
+  /** On the scale of `performance.now()`. */
+  readonly deadlineMs: number | undefined;
+}
+
+const FORMS = new Map<string | undefined, Form>([
+  ["application/grpc", "grpc"],
+  ["application/grpc+proto", "grpc"],
+  ["application/proto", "proto"],
+  ["application/json", "json"],
+  ["application/json; charset=utf-8", "json"],
+]);
+
+/** Serves a request in the lane if it is plain. Anything unusual, or wrong, goes to Connect. */
+export function serveLane(lane: Lane, call: LaneCall, context: LaneContext): void {
+  const terms = termsOf(call);
+  if (!terms || !take(lane, call, terms, context)) context.handOver();
+}
+
+function take(lane: Lane, call: LaneCall, terms: Terms, context: LaneContext): boolean {
+  if ("stream" in lane) {
+    if (terms.form !== "grpc" || !call.stream || context.closing.aborted || !context.quotas.streams.take(1))
+      return false;
+    serveStream(lane, call.stream, terms, context);
+    return true;
+  }
+  const answer = terms.form === "json" ? lane.json : lane.proto;
+  if (answer) serveUnary({ method: lane.method, answer }, call, terms, context);
+  return answer !== undefined;
+}
+
+function termsOf(call: LaneCall): Terms | undefined {
+  const { headers } = call;
+  const form = FORMS.get(headers["content-type"]);
+  if (!form || call.method !== "POST" || !hasValidHost(call) || (form === "grpc" && !call.stream)) return undefined;
+  const encoding = headers[form === "grpc" ? "grpc-encoding" : "content-encoding"];
+  if (encoding !== undefined && encoding !== "identity") return undefined;
+  const timeoutMs = timeoutOf(headers, form);
+  if (timeoutMs !== undefined && !(timeoutMs > 0 && timeoutMs <= MAX_TIMER_MS)) return undefined;
+  return { form, requestId: requestIdOf(headers), deadlineMs: timeoutMs && performance.now() + timeoutMs };
+}
+
+/** NaN when it cannot be read. */
+function timeoutOf(headers: IncomingHttpHeaders, form: Form): number | undefined {
+  const value = headers[form === "grpc" ? GRPC_TIMEOUT : CONNECT_TIMEOUT];
+  if (value === undefined) return undefined;
+  const parse = form === "grpc" ? parseGrpcTimeout : parseConnectTimeout;
+  return parse(String(value), Number.MAX_SAFE_INTEGER).timeoutMs ?? Number.NaN;
+}

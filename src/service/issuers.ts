@@ -1,0 +1,100 @@
+import type { IssuerConfig } from "../config/issuer-schema.js";
+import type { Config } from "../config/schema.js";
+import type { KeyFeed } from "../keys/key-provider.js";
+import { createLocalFeed } from "../keys/refresh/local-key-provider.js";
+import type { Board } from "../keys/shared/shared-key-store.js";
+import { firstLoadTried, type KeySnapshot } from "../keys/snapshot.js";
+import { createSource, type SourceConfig } from "../keys/sources/create-source.js";
+import type { KeyTelemetry } from "../telemetry/key-telemetry.js";
+import { type Clock, within } from "../util/clock.js";
+
+export interface Issuer extends IssuerConfig {
+  readonly feed: KeyFeed;
+}
+
+/** By name. */
+export type Issuers = ReadonlyMap<string, Issuer>;
+
+/** `initial`: keys that an earlier feed had from the same place. */
+export type OpenFeed = (issuer: IssuerConfig, initial: KeySnapshot | undefined) => Promise<KeyFeed>;
+
+/** Opens feeds that fetch in this process; those that have a board take turns with other replicas. */
+export function localFeeds(
+  { proxy }: Config,
+  clock: Clock,
+  telemetry: KeyTelemetry,
+  boardOf?: (issuer: IssuerConfig) => Board | undefined,
+): OpenFeed {
+  return async (issuer, initial) => {
+    const feed = createLocalFeed({
+      source: await createSource(issuer.source, { refresh: issuer.refresh, proxy, clock }),
+      settings: issuer.refresh,
+      clock,
+      initial,
+      board: boardOf?.(issuer),
+      onRefresh: (report) => telemetry.refreshed(issuer, report),
+    });
+    const unfollow = telemetry.follow(issuer.rules.name, feed);
+    return {
+      ...feed,
+      close() {
+        unfollow();
+        return feed.close();
+      },
+    };
+  };
+}
+
+/** Equal for two configs exactly when one feed can serve both. */
+export function feedId({ rules, source, refresh }: IssuerConfig): string {
+  return JSON.stringify([rules.name, source, refresh]);
+}
+
+/** The issuers of a config, keeping the feeds and keys of `previous` where they still apply. Closes none of those. */
+export async function openIssuers(
+  configs: readonly IssuerConfig[],
+  open: OpenFeed,
+  previous?: Issuers,
+): Promise<Issuers> {
+  const issuers = new Map<string, Issuer>();
+  try {
+    for (const config of configs) {
+      const old = previous?.get(config.rules.name);
+      // Keys from another place are not carried over: the operator may be moving away from it for a reason.
+      const initial = old && placeOf(old.source) === placeOf(config.source) ? old.feed.snapshot() : undefined;
+      const feed = old && feedId(old) === feedId(config) ? old.feed : await open(config, initial);
+      issuers.set(config.rules.name, { ...config, feed });
+    }
+  } catch (error) {
+    await closeIssuers(issuers, previous);
+    throw error;
+  }
+  return issuers;
+}
+
+/** A fetch ends at its own timeout. This bounds a longer one. */
+export const MAX_FIRST_LOAD_WAIT_MS = 60_000;
+
+/** Resolves when the feed's first load has been tried. Not bound by `unknown_kid_wait`, which is for requests. */
+export async function awaitFirstLoad(feed: KeyFeed, clock: Clock): Promise<void> {
+  if (firstLoadTried(feed.snapshot())) return;
+  let unsubscribe = (): void => {};
+  const tried = new Promise<void>((resolve) => {
+    unsubscribe = feed.subscribe(() => {
+      if (firstLoadTried(feed.snapshot())) resolve();
+    });
+  });
+  await within(clock, MAX_FIRST_LOAD_WAIT_MS, tried);
+  unsubscribe();
+}
+
+/** Closes the feeds of `issuers`, except those that `kept` goes on with. */
+export async function closeIssuers(issuers: Issuers, kept?: Issuers): Promise<void> {
+  const unused = [...issuers].filter(([name, { feed }]) => kept?.get(name)?.feed !== feed);
+  await Promise.all(unused.map(([, { feed }]) => feed.close()));
+}
+
+function placeOf(source: SourceConfig): string {
+  if (source.kind === "kms") return JSON.stringify({ ...source, cacheTtlMs: undefined });
+  return source.kind === "file" ? source.path : source.kind === "none" ? "" : source.url;
+}

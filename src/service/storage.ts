@@ -1,0 +1,54 @@
+import type { Config } from "../config/schema.js";
+import { type ApiKeyCache, createApiKeyCache } from "../store/api-key-cache.js";
+import { openStore } from "../store/open.js";
+import { createMirror, type Mirror } from "../store/revocation-cache.js";
+import type { Store } from "../store/store.js";
+import type { Logs } from "../telemetry/log.js";
+import { type Clock, within } from "../util/clock.js";
+
+/** A worker gets requests as soon as it listens, ready or not, so a Redis that answers is read first. */
+const FIRST_LOAD_WAIT_MS = 5000;
+
+/** The store, and what is kept of it in memory. */
+export interface Stored {
+  readonly store: Store;
+  readonly mirror: Mirror;
+  readonly apiKeys: ApiKeyCache;
+  close(): Promise<void>;
+}
+
+/** Undefined when there is no store. A SQLite file that cannot be read is an error; a Redis that is down is waited for. */
+export async function openStored(config: Config, clock: Clock, { log }: Logs): Promise<Stored | undefined> {
+  const store = await openStore(config, { patient: true });
+  if (!store) return undefined;
+  const apiKeys = createApiKeyCache({
+    store: { getApiKeys: (kids) => mirror.getApiKeys(kids) },
+    clock,
+    mirror: () => mirror,
+    maxStaleMs: config.apiKeys?.maxStaleMs ?? 0,
+  });
+  const mirror = createMirror({
+    store,
+    clock,
+    onApiKeyChange: apiKeys.forget,
+    onStatus({ error, lost }) {
+      if (error) log.error({ event: "store_failed", error: error.message }, "the store cannot be read");
+      else if (lost > 0)
+        log.error({ event: "store_lost_data", lost }, "the store has lost revocations; they hold here until a restart");
+      else log.info({ event: "store_recovered" }, "the store is in order");
+    },
+  });
+  const close = (): Promise<void> => {
+    mirror.close();
+    return store.close();
+  };
+  const firstLoad = mirror.sync();
+  if (config.store?.kind !== "sqlite") await within(clock, FIRST_LOAD_WAIT_MS, firstLoad).catch(() => {});
+  else {
+    await firstLoad.catch(async (error) => {
+      await close();
+      throw error;
+    });
+  }
+  return { store, mirror, apiKeys, close };
+}
