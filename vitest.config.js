@@ -3,11 +3,15 @@ import { defineConfig } from "vitest/config";
 export default defineConfig({
   test: {
     projects: [
-      { extends: true, test: { name: "keyward", include: ["test/**/*.test.ts"], exclude: ["test/keycloak/**"] } },
+      { extends: true, test: { name: "keyward", include: ["test/**/*.test.ts"], exclude: ["test/init/keycloak/**"] } },
       // A project of its own, so that Keycloak starts once, and only for a run that has one of these tests.
       {
         extends: true,
-        test: { name: "keycloak", include: ["test/keycloak/*.test.ts"], globalSetup: "test/keycloak/server.js" },
+        test: {
+          name: "keycloak",
+          include: ["test/init/keycloak/*.test.ts"],
+          globalSetup: "test/init/keycloak/server.js",
+        },
       },
     ],
     setupFiles: ["test/support/setup.js"],

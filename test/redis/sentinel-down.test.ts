@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
+import { STORED } from "../support/fleet.js";
 import { runCli, writeConfig } from "../support/keyward.js";
 import { hasRedis, startRedis } from "../support/redis.js";
 import { freePort } from "../support/servers.js";
-import { STORED } from "./fleet.js";
 
 test.skipIf(!hasRedis)("a Sentinel that is down puts nothing on stderr", async () => {
   const primary = await startRedis();

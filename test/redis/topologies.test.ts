@@ -1,12 +1,12 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { createAuthority } from "../support/certificates.js";
+import { checkTraffic, createStore, SERVING, STORED, seedStore, startFleet, thrice } from "../support/fleet.js";
 import { startKeyward } from "../support/keyward.js";
 import { hasRedis, startCluster, startRedis, startSentinel } from "../support/redis.js";
 import { freePort } from "../support/servers.js";
 import { revocation } from "../support/store-contract.js";
 import { createKey } from "../support/tokens.js";
-import { checkTraffic, createStore, SERVING, STORED, seedStore, startFleet, thrice } from "./fleet.js";
 
 const PASSWORD = "p@ss/word-for-tests";
 
