@@ -21,8 +21,11 @@ function costOf(items, check) {
 }
 
 async function keywardCost(signer, tokens, issuer) {
-  const { trust, cache } = await createWorld({ keys: [signer], issuer });
-  return { cache, measure: costOf(tokens, (token) => decide({ token }, { trust, nowMs: Date.now() }, cache).allow) };
+  const { trustStore, cache } = await createWorld({ keys: [signer], issuer });
+  return {
+    cache,
+    measure: costOf(tokens, (token) => decide({ token }, { trustStore, nowMs: Date.now() }, cache).allow),
+  };
 }
 
 /** The decision alone, in this process, with the cache on. */

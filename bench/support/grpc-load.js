@@ -106,7 +106,7 @@ export const batchRate = (url, next) =>
   rateOf((running) =>
     withSession(url, async (session) => {
       let allowed = 0;
-      async function lane() {
+      async function loop() {
         while (running()) {
           const { bytes, count } = next();
           const { body } = await call(session, rpcPath("VerifyBatch"), [bytes]);
@@ -114,7 +114,7 @@ export const batchRate = (url, next) =>
           allowed += count;
         }
       }
-      await Promise.all(Array.from({ length: 8 }, lane));
+      await Promise.all(Array.from({ length: 8 }, loop));
       return allowed;
     }),
   );

@@ -103,7 +103,7 @@ export async function pacedCalls(port, token, rps, seconds) {
 /** Keeps 32 calls in flight on each of 4 connections, as h2load does. `next` gives framed requests. */
 export const unaryRate = (port, next) =>
   rateOf(async (running) => {
-    async function lane() {
+    async function loop() {
       const connection = await open(port);
       const { socket } = connection;
       socket.setTimeout(PATIENCE_MS, () => socket.destroy(new Error("no answer")));
@@ -118,5 +118,5 @@ export const unaryRate = (port, next) =>
       connection.finish();
       return connection.answered;
     }
-    return (await Promise.all(Array.from({ length: 4 }, lane))).reduce((sum, count) => sum + count);
+    return (await Promise.all(Array.from({ length: 4 }, loop))).reduce((sum, count) => sum + count);
   });

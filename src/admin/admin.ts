@@ -4,16 +4,16 @@ import { every } from "../util/clock.js";
 import { coalesce } from "../util/coalesce.js";
 import { createApiKeyAdmin } from "./api-keys.js";
 import { type AdminAudit, createAdminAudit } from "./audit.js";
-import { type AdminGate, createAdminGate } from "./authenticate.js";
+import { type AuthenticateAdmin, createAdminAuthenticator } from "./authenticate.js";
 import { invalid } from "./input.js";
 import { createRevocationAdmin } from "./revocations.js";
 
 const PRUNE_PERIOD_MS = 60_000;
 const PIN_PERIOD_MS = 1000;
 
-/** What an admin can do. A door must pass the caller through `gate` first. */
+/** What an admin can do. A door must pass the caller through `authenticate` first. */
 export interface Admin {
-  readonly gate: AdminGate;
+  readonly authenticate: AuthenticateAdmin;
   readonly audit: AdminAudit;
   readonly apiKeys: ReturnType<typeof createApiKeyAdmin>;
   readonly revocations: ReturnType<typeof createRevocationAdmin>;
@@ -23,12 +23,13 @@ export interface Admin {
 }
 
 /** Undefined unless the config has `admin`. */
-export function createAdmin({ state, stored, host, verify }: Service): Admin | undefined {
+export function createAdmin({ state, storage, host, verify }: Service): Admin | undefined {
   const { admin: config } = state().config;
-  if (!config || !stored) return undefined;
+  if (!config || !storage) return undefined;
   const { clock } = host;
-  const settle = async (): Promise<void> => void (await Promise.all([stored.mirror.sync(), host.syncPeers()]));
-  const context = { state, clock, stored, settle };
+  const settle = async (): Promise<void> =>
+    void (await Promise.all([storage.revocationCache.sync(), host.syncWorkers()]));
+  const context = { state, clock, storage, settle };
   const revocations = createRevocationAdmin(context);
   const audit = createAdminAudit(host.logs, clock);
   // A failure needs no report of its own: the mirror makes one, and the next round tries again.
@@ -37,15 +38,15 @@ export function createAdmin({ state, stored, host, verify }: Service): Admin | u
   const stops = [every(clock, PRUNE_PERIOD_MS, prune), every(clock, PIN_PERIOD_MS, pin)];
 
   return {
-    gate: createAdminGate(config, verify),
+    authenticate: createAdminAuthenticator(config, verify),
     audit,
     apiKeys: createApiKeyAdmin(context),
     revocations,
     async refreshKeys(name, requestId) {
       const issuers = [...state().issuers.values()].filter(({ rules }) => name === "" || rules.name === name);
       if (name !== "" && issuers.length === 0) throw invalid("issuer", "no issuer has this name");
-      await Promise.all(issuers.map(({ feed }) => feed.refresh(requestId)));
-      return issuers.map((issuer) => issuerHealth(issuer, stored.mirror, clock.now()));
+      await Promise.all(issuers.map(({ keyProvider }) => keyProvider.refresh(requestId)));
+      return issuers.map((issuer) => issuerHealth(issuer, storage.revocationCache, clock.now()));
     },
     close() {
       for (const stop of stops) stop();

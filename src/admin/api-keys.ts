@@ -23,11 +23,14 @@ const MAX_NAME_LENGTH = 256;
 const SCOPE_FORM = /^[!#-[\]-~]+$/;
 
 /** In the records that these return, `revokedAtMs` also counts a revocation of the subject. */
-export function createApiKeyAdmin({ state, clock, stored: { store, mirror }, settle }: AdminContext) {
+export function createApiKeyAdmin({ state, clock, storage: { store, revocationCache }, settle }: AdminContext) {
   const { apiKeys: settings } = state().config;
   const mint = settings && createMint(settings);
 
-  const shown = (record: ApiKeyRecord): ApiKeyRecord => ({ ...record, revokedAtMs: revokedAtMsOf(record, mirror) });
+  const shown = (record: ApiKeyRecord): ApiKeyRecord => ({
+    ...record,
+    revokedAtMs: revokedAtMsOf(record, revocationCache),
+  });
 
   async function existing(kid: string, read: () => Promise<ApiKeyRecord | undefined>): Promise<ApiKeyRecord> {
     const record = isApiKeyKid(checkText("kid", kid, { max: 128 })) ? await read() : undefined;
@@ -50,7 +53,7 @@ export function createApiKeyAdmin({ state, clock, stored: { store, mirror }, set
       const claims = readClaims(request.claimsJson);
 
       // A key made after its subject was revoked is good, whichever replica's clock said when that was.
-      const createdAtMs = Math.max(issuedAtMs, (mirror.subjectRevokedAtMs(API_KEYS_ISSUER, subject) ?? 0) + 1);
+      const createdAtMs = Math.max(issuedAtMs, (revocationCache.subjectRevokedAtMs(API_KEYS_ISSUER, subject) ?? 0) + 1);
       const kid = uuidV7();
       const { token, n, e } = await mint({ kid, subject, scopes, claims, issuedAtMs, expiresAtMs });
       const record = { kid, subject, name, scopes, n, e, createdAtMs, expiresAtMs };

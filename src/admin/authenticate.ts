@@ -5,9 +5,9 @@ import { logHash } from "../telemetry/log.js";
 import { secretsMatch } from "../util/secrets.js";
 
 /** Resolves to who the caller is, as the audit trail names it. Rejects with a `ServiceError`. */
-export type AdminGate = (authorization: string | undefined, requestId?: string) => Promise<string>;
+export type AuthenticateAdmin = (authorization: string | undefined, requestId?: string) => Promise<string>;
 
-export function createAdminGate(config: AdminConfig, verify: Verify): AdminGate {
+export function createAdminAuthenticator(config: AdminConfig, verify: Verify): AuthenticateAdmin {
   const refused = (): ServiceError => new ServiceError("unauthenticated", "the admin credential is missing or wrong");
   return async (authorization, requestId) => {
     const token = /^bearer +(\S+) *$/i.exec(authorization ?? "")?.[1];

@@ -11,7 +11,7 @@ export interface KeyTargets {
 
 /** `pinned`: the keys that an earlier call took this kid to mean. The source may have a new one by now. */
 export function findKeyTargets({ issuers }: State, issuer: string, kid: string, pinned: readonly string[]): KeyTargets {
-  const snapshot = issuers.get(issuer)?.feed.snapshot() ?? EMPTY_SNAPSHOT;
+  const snapshot = issuers.get(issuer)?.keyProvider.snapshot() ?? EMPTY_SNAPSHOT;
   const named = distinct(keysNamed(snapshot, kid) ?? []);
   const guessed = named.length > 0 ? [] : distinct(kidlessKeys(snapshot)).filter((name) => !pinned.includes(name));
   const thumbprints = guessed.length > 0 && pinned.length === 0 ? guessed : named;
@@ -29,8 +29,8 @@ export function findKeyTargets({ issuers }: State, issuer: string, kid: string, 
       `issuer ${issuer} has no key with this kid just now, so only tokens that carry it are stopped; compare it with \`keyward keys\``,
     );
   }
-  for (const [other, { feed }] of issuers) {
-    if (other !== issuer && thumbprints.some((thumbprint) => feed.snapshot().namesOf.has(thumbprint)))
+  for (const [other, { keyProvider }] of issuers) {
+    if (other !== issuer && thumbprints.some((thumbprint) => keyProvider.snapshot().namesOf.has(thumbprint)))
       warnings.push(`issuer ${other} has the same key; revoke it there too`);
   }
   return { thumbprints, warnings };

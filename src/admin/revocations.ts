@@ -24,7 +24,7 @@ export interface NewRevocation {
   readonly expiresAtMs?: number | undefined;
 }
 
-export function createRevocationAdmin({ state, clock, stored: { store, mirror }, settle }: AdminContext) {
+export function createRevocationAdmin({ state, clock, storage: { store, revocationCache }, settle }: AdminContext) {
   /** How many key revocations there were when a snapshot was last looked through for pins. */
   const countPinnedFor = new WeakMap<KeySnapshot, number>();
 
@@ -48,8 +48,8 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
 
   async function keyTargetsOf({ id, issuer, target }: Revocation) {
     // Just after a start, the keys may still be loading, and another replica may have made this revocation.
-    await Promise.all([state().issuers.get(issuer)?.feed.awaitKeys(), mirror.sync()]);
-    const known = mirror.revocations();
+    await Promise.all([state().issuers.get(issuer)?.keyProvider.awaitKeys(), revocationCache.sync()]);
+    const known = revocationCache.revocations();
     const pins = known.find("key", issuer, target) ? known.pinsOf(id) : [];
     const pinned = pins.flatMap((pin) => readPin(pin)?.thumbprint ?? []);
     return findKeyTargets(state(), issuer, target, pinned);
@@ -72,7 +72,7 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
       const target = checkText(field, request.target, { max: MAX_TARGET_LENGTH });
       const expiresAtMs =
         kind === "token" ? checkTimeAfter("expires_at", request.expiresAtMs, clock.now() - skewMs) : undefined;
-      const known = mirror.revocations();
+      const known = revocationCache.revocations();
       if (known.count(kind) >= MAX_REVOCATIONS && !known.find(kind, issuer, target)) {
         throw new ServiceError(
           "resource_exhausted",
@@ -108,8 +108,8 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
 
     async delete(id: string): Promise<void> {
       if (!isId(id)) throw invalid("id", id === "" ? "is required" : "is not the id of a revocation");
-      await mirror.sync();
-      const pins = mirror.revocations().pinsOf(id);
+      await revocationCache.sync();
+      const pins = revocationCache.revocations().pinsOf(id);
       const deleted = await store.deleteRevocations([id, ...pins.map((pin) => pin.id)]);
       await settle();
       if (deleted === 0) throw new ServiceError("not_found", "id: no revocation has it");
@@ -120,10 +120,10 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
      * revoked one's place under its kid has not leaked, and must work once it has a kid of its own.
      */
     async pin(): Promise<void> {
-      const known = mirror.revocations();
+      const known = revocationCache.revocations();
       const count = known.count("key");
-      for (const [issuer, { feed }] of count > 0 ? state().issuers : []) {
-        const snapshot = feed.snapshot();
+      for (const [issuer, { keyProvider }] of count > 0 ? state().issuers : []) {
+        const snapshot = keyProvider.snapshot();
         if (countPinnedFor.get(snapshot) === count) continue;
         const pins = known
           .keysOf(issuer)
@@ -139,7 +139,7 @@ export function createRevocationAdmin({ state, clock, stored: { store, mirror },
     /** Deletes the token entries that have lapsed. */
     async prune(): Promise<void> {
       const lapsed = new Map<string, string[]>();
-      for (const entry of mirror.revocations().values()) {
+      for (const entry of revocationCache.revocations().values()) {
         if (!hasLapsed(entry)) continue;
         const ids = lapsed.get(entry.issuer) ?? [];
         lapsed.set(entry.issuer, ids);

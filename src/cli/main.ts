@@ -1,7 +1,7 @@
 import { Command, CommanderError } from "commander";
 import { ConfigError } from "../config/errors.js";
 import { StoreError } from "../store/store.js";
-import { describeFault, errorCode, StartError } from "../util/errors.js";
+import { describeError, errorCode, StartError } from "../util/errors.js";
 import { VERSION } from "../util/version.js";
 import { CommandError, EXIT_FAILED, EXIT_USAGE } from "./io/errors.js";
 import { addDiagnosisCommands } from "./program/diagnostics.js";
@@ -34,7 +34,7 @@ function exitCodeFor(error: unknown): number {
   }
   const told = error instanceof CommandError || error instanceof StartError || error instanceof StoreError;
   process.stderr.write(
-    `keyward: ${told ? error.message : `unexpected failure: ${JSON.stringify(describeFault(error))}`}\n`,
+    `keyward: ${told ? error.message : `unexpected failure: ${JSON.stringify(describeError(error))}`}\n`,
   );
   return error instanceof CommandError ? error.exitCode : EXIT_FAILED;
 }

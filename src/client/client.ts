@@ -1,7 +1,7 @@
 import { type ConnectionOptions, createConnection } from "./connection.js";
 import type { Decision } from "./decision.js";
 import { checkOptions, checkRange, DEFAULT_TIMEOUT_MS } from "./options.js";
-import { encodeRequest, type RequestFacts } from "./request.js";
+import { encodeRequest, type RequestAttributes } from "./request.js";
 import type { Requirement } from "./requirement.js";
 import { createVerifyStream } from "./verify-stream.js";
 
@@ -12,7 +12,7 @@ export interface ClientOptions extends ConnectionOptions {
   readonly maxPending?: number | undefined;
 }
 
-export interface VerifyOptions extends RequestFacts {
+export interface VerifyOptions extends RequestAttributes {
   readonly timeoutMs?: number | undefined;
 }
 

@@ -145,10 +145,10 @@ export function startCall(session: ClientHttp2Session, method: string, listener:
     status = statusIn(trailers);
   });
   stream.on("error", (error) => {
-    const faulted =
+    const internalError =
       errorCode(error) === "ERR_HTTP2_STREAM_ERROR" && stream.rstCode === constants.NGHTTP2_INTERNAL_ERROR;
     // A stream that never got its connection has the socket's error as its cause.
-    end({ code: faulted ? Status.internal : Status.unavailable, cause: errorCode(error.cause ?? error) });
+    end({ code: internalError ? Status.internal : Status.unavailable, cause: errorCode(error.cause ?? error) });
   });
   stream.on("end", endAsTold).on("close", endAsTold);
   if (listener.onDrain) stream.on("drain", listener.onDrain);

@@ -1,6 +1,6 @@
 import { type CryptoKey, errors, type FlattenedJWSInput, type JWSHeaderParameters } from "jose";
 import { type Clock, systemClock } from "../util/clock.js";
-import { createSignal } from "../util/notifier.js";
+import { createNotifier } from "../util/notifier.js";
 import { type ConnectionOptions, createConnection, describeEnd } from "./connection.js";
 import { type CallEnd, Status } from "./grpc-call.js";
 import { createKeyWatch, MISSED_HEARTBEAT_MS } from "./key-watch.js";
@@ -61,7 +61,7 @@ export function createKeySetOn(clock: Clock, options: KeySetOptions): KeySet {
   const timeoutMs = checkRange("timeoutMs", options.timeoutMs ?? DEFAULT_TIMEOUT_MS);
   const maxSilenceMs = checkRange("maxSilenceMs", options.maxSilenceMs ?? DEFAULT_MAX_SILENCE_MS, MISSED_HEARTBEAT_MS);
   const connection = createConnection(options);
-  const changes = createSignal();
+  const changes = createNotifier();
   const watch = createKeyWatch({ connection, issuer, maxSilenceMs, clock, onChange: changes.notify });
   const lookUp = createKidLookup(connection, issuer, timeoutMs);
   let waiters = 0;

@@ -1,7 +1,7 @@
 import { create, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
 import { VerifyRequestSchema } from "../../gen/keyward/v1/verify_pb.js";
 import { type Denied, deny } from "./decision.js";
-import { findRequirementFault, type Requirement } from "./requirement.js";
+import { findRequirementError, type Requirement } from "./requirement.js";
 
 export interface DevIdentity {
   readonly user?: string | undefined;
@@ -10,7 +10,7 @@ export interface DevIdentity {
 }
 
 /** What is known of the end user's request beside its token. */
-export interface RequestFacts {
+export interface RequestAttributes {
   /** For policies. One that reads a part which is left out denies. */
   readonly http?: { readonly [Part in "method" | "path" | "host"]?: string | undefined } | undefined;
   /** Who a caller without a token claims to be. Trusted only by a Keyward in dev mode. */
@@ -29,11 +29,11 @@ export function encodeRequest(
   id: string,
   token: unknown,
   require: Requirement,
-  { http, devIdentity, identityOptional }: RequestFacts,
+  { http, devIdentity, identityOptional }: RequestAttributes,
 ): Uint8Array | Denied {
   try {
-    const fault = findRequirementFault(require);
-    if (fault) return deny("invalid_requirement", fault);
+    const error = findRequirementError(require);
+    if (error) return deny("invalid_requirement", error);
     const text = require.public ? "" : (token ?? "");
     if (typeof text !== "string") return deny("token_malformed", "the token is not a string");
     if (text.length > MAX_TOKEN_LENGTH) return deny("token_malformed", "the token is longer than 32 KiB");

@@ -51,8 +51,8 @@ function fields(checks: Record<string, Check>): Check {
     if (!isPlainObject(value)) return " must be a plain object";
     for (const field of Object.getOwnPropertyNames(value)) {
       const check = known.get(field);
-      const fault = check ? check(value[field]) : ` is unknown; the fields are ${[...known.keys()].join(", ")}`;
-      if (fault) return `.${field}${fault}`;
+      const error = check ? check(value[field]) : ` is unknown; the fields are ${[...known.keys()].join(", ")}`;
+      if (error) return `.${field}${error}`;
     }
     return undefined;
   };
@@ -74,13 +74,13 @@ const CONSTRAINTS = {
   policy: name,
 } satisfies Record<keyof Constraints, Check>;
 
-function faultFinder(check: Check): (value: unknown) => string | undefined {
+function errorFinder(check: Check): (value: unknown) => string | undefined {
   return (value) => {
-    const fault = check(value);
-    return fault && `require${fault}`;
+    const error = check(value);
+    return error && `require${error}`;
   };
 }
 
 /** Keyward cannot refuse what it never sees, and an encoder drops unknown, undefined and null fields in silence. */
-export const findRequirementFault = faultFinder(fields({ ...CONSTRAINTS, allowAnonymous: flag, public: flag }));
-export const findConstraintsFault = faultFinder(fields(CONSTRAINTS));
+export const findRequirementError = errorFinder(fields({ ...CONSTRAINTS, allowAnonymous: flag, public: flag }));
+export const findConstraintsError = errorFinder(fields(CONSTRAINTS));

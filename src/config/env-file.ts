@@ -10,7 +10,7 @@ const AFTER_QUOTE = /^\s*(#.*)?$/;
 export function parseEnvFile(text: string, file: string): Record<string, string> {
   const lines = text.split(/\r\n?|\n/);
   const variables = new Map<string, string>();
-  const faults: string[] = [];
+  const errors: string[] = [];
   for (let index = 0; index < lines.length; index++) {
     const line = lines[index] ?? "";
     if (/^\s*(#|$)/.test(line)) continue;
@@ -18,19 +18,19 @@ export function parseEnvFile(text: string, file: string): Record<string, string>
     const [, name, rest = ""] = ASSIGNMENT.exec(line) ?? [];
     let value = rest.trimStart();
     const quote = /^["'`]/.exec(value)?.[0];
-    if (name === undefined) faults.push(`${place}: is not NAME=value`);
-    else if (/^[“”‘’„]/.test(value)) faults.push(`${place}: ${name}: has curly quotes; use straight ones`);
+    if (name === undefined) errors.push(`${place}: is not NAME=value`);
+    else if (/^[“”‘’„]/.test(value)) errors.push(`${place}: ${name}: has curly quotes; use straight ones`);
     else if (quote === undefined) variables.set(name, rest.replace(/\s#.*/s, "").trim());
     else {
       while (closingAt(value) < 0 && index + 1 < lines.length) value += `\n${lines[++index]}`;
       const end = closingAt(value);
-      if (end < 0) faults.push(`${place}: ${name}: its quote is never closed`);
+      if (end < 0) errors.push(`${place}: ${name}: its quote is never closed`);
       else if (!AFTER_QUOTE.test(value.slice(end + 1)))
-        faults.push(`${place}: ${name}: has text after its closing quote`);
+        errors.push(`${place}: ${name}: has text after its closing quote`);
       else variables.set(name, quote === '"' ? unescaped(value.slice(1, end)) : value.slice(1, end));
     }
   }
-  if (faults.length > 0) throw new ConfigError(faults);
+  if (errors.length > 0) throw new ConfigError(errors);
   return Object.fromEntries(variables);
 }
 

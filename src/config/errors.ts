@@ -3,7 +3,7 @@ import { visible } from "../util/text.js";
 export type ConfigPath = readonly (string | number)[];
 
 /** Messages never quote a value, since any value may be a secret. */
-export interface Fault {
+export interface LocatedError {
   readonly path: ConfigPath;
   readonly message: string;
 }
@@ -14,15 +14,15 @@ export interface RawConfig {
   /** Where relative paths start. */
   readonly baseDir: string;
   /** Faults found while reading. Later ones at the same place are only their echoes. */
-  readonly faults: readonly Fault[];
+  readonly errors: readonly LocatedError[];
   readonly warnings?: readonly string[];
   /** Names a place for the user: the file, line and key, or the variable. */
   locate(path: ConfigPath): { readonly label: string; readonly line: number };
 }
 
 export class ConfigError extends Error {
-  constructor(readonly faults: readonly string[]) {
-    super(faults.join("\n"));
+  constructor(readonly errors: readonly string[]) {
+    super(errors.join("\n"));
   }
 }
 

@@ -60,7 +60,7 @@ export function readConfigEnv(env: Environment): RawConfig {
   return {
     data,
     baseDir: process.cwd(),
-    faults: unknown.map(({ name, message }) => ({ path: [name], message })),
+    errors: unknown.map(({ name, message }) => ({ path: [name], message })),
     locate(path) {
       const place = formatPath(path.filter((part, index) => typeof part === "string" || index === 1));
       const under = VARIABLES.filter(({ key }) => `${formatPath(pathOf(key))}.`.startsWith(`${place}.`));

@@ -2,9 +2,9 @@ import { dirname, resolve } from "node:path";
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from "yaml";
 import { isObject } from "../util/json.js";
 import type { Environment } from "./environment.js";
-import { ConfigError, type ConfigPath, type Fault, formatPath, type RawConfig } from "./errors.js";
+import { ConfigError, type ConfigPath, formatPath, type LocatedError, type RawConfig } from "./errors.js";
 import { readTextFile } from "./scalars.js";
-import { syntaxFaults } from "./syntax.js";
+import { syntaxErrors } from "./syntax.js";
 import { VARIABLES } from "./variables.js";
 
 /** Bounds a file whose aliases expand without end. */
@@ -19,7 +19,7 @@ export function readConfigFile(file: string, env: Environment): RawConfig {
   const lineAt = (offset: number): number => lines.linePos(offset).line;
   const problems = [...document.errors, ...document.warnings];
   if (problems.length > 0) {
-    const found = syntaxFaults(
+    const found = syntaxErrors(
       source,
       problems.map((error) => [lineAt(error.pos[0]), error]),
     );
@@ -27,7 +27,7 @@ export function readConfigFile(file: string, env: Environment): RawConfig {
   }
   if (document.contents === null) throw new ConfigError([`${file}: is empty`]);
 
-  const faults: Fault[] = [];
+  const errors: LocatedError[] = [];
   const offsets = new Map<string, number>();
   let nodes = 0;
 
@@ -35,7 +35,7 @@ export function readConfigFile(file: string, env: Environment): RawConfig {
     if (++nodes > MAX_NODES || path.length > MAX_DEPTH)
       throw new ConfigError([`${file}: is nested too deeply, or too large`]);
     const node = resolveAlias(given, document, () =>
-      faults.push({ path, message: "refers to an anchor that is not defined" }),
+      errors.push({ path, message: "refers to an anchor that is not defined" }),
     );
     const child = (value: unknown, at: unknown, part: string | number): unknown => {
       if (isNode(at) && at.range) offsets.set(formatPath([...path, part]), at.range[0]);
@@ -47,19 +47,19 @@ export function readConfigFile(file: string, env: Environment): RawConfig {
         if (value === null) {
           // Not named, since it may be `token:SECRET`, or what follows a comma in a secret.
           child(null, key, "…");
-          faults.push({
+          errors.push({
             path: [...path, "…"],
             message: "has no value; put a space after a colon, and quote a value with a comma",
           });
           return [];
         }
         const name = isScalar(key) ? String(key.value) : "?";
-        if (name === "__proto__") faults.push({ path: [...path, name], message: "cannot be used as a key" });
+        if (name === "__proto__") errors.push({ path: [...path, name], message: "cannot be used as a key" });
         return [[name, child(value, key, name)] as const];
       });
       // YAML's merge key: settings that several issuers share.
       const merged = entries.filter(([name]) => name === "<<").flatMap(([, value]) => [value].flat().reverse());
-      if (!merged.every(isObject)) faults.push({ path: [...path, "<<"], message: "must be a map, or a list of maps" });
+      if (!merged.every(isObject)) errors.push({ path: [...path, "<<"], message: "must be a map, or a list of maps" });
       return Object.assign(
         {},
         ...merged.filter(isObject),
@@ -69,13 +69,13 @@ export function readConfigFile(file: string, env: Environment): RawConfig {
     if (!isScalar(node)) return null;
     const value = String(node.value ?? "");
     if (node.type === "PLAIN" && /^(|~|null)$/i.test(value)) return null;
-    return interpolate(value, env, (message) => faults.push({ path, message }));
+    return interpolate(value, env, (message) => errors.push({ path, message }));
   }
 
   return {
     data: read(document.contents, []),
     baseDir: dirname(resolve(file)),
-    faults,
+    errors,
     warnings: ignoredVariables(source, env),
     locate(path) {
       // A key that is missing is reported at the map that lacks it.
@@ -109,14 +109,14 @@ function resolveAlias(node: unknown, document: Document, onUndefined: () => void
 }
 
 /** `$${` stands for a literal `${`. A variable's value is never searched again. */
-function interpolate(value: string, env: Environment, fault: (message: string) => void): string {
+function interpolate(value: string, env: Environment, error: (message: string) => void): string {
   return value.replace(/\$\$\{|\$\{([^}]*)(\}?)/g, (_, variable: string | undefined, closed: string) => {
     if (variable === undefined) return "${";
     const wellFormed = closed !== "" && /^[A-Za-z_]\w*$/.test(variable);
     const found = wellFormed && Object.hasOwn(env, variable) ? env[variable] : undefined;
-    if (!wellFormed) fault("has a ${ that is not ${NAME}; write $${ for a literal one");
+    if (!wellFormed) error("has a ${ that is not ${NAME}; write $${ for a literal one");
     else if (!found)
-      fault(`needs the environment variable ${variable}, which is ${found === "" ? "empty" : "not set"}`);
+      error(`needs the environment variable ${variable}, which is ${found === "" ? "empty" : "not set"}`);
     return found ?? "";
   });
 }

@@ -52,13 +52,13 @@ export const introspectionSchema = section({ client_id: text, client_secret: sec
 export function checkGateway(gateway: JsonObject, report: Report): void {
   const seen = new Set<string>();
   const tokenHeader = stringsOf(gateway.token_header)[0]?.toLowerCase();
-  if (tokenHeader === "cookie") report.fault(["token_header"], "cannot be Cookie; name the cookie in token_cookie");
+  if (tokenHeader === "cookie") report.error(["token_header"], "cannot be Cookie; name the cookie in token_cookie");
   for (const header of Object.keys(sectionOf(gateway.claim_headers))) {
-    const fault = (message: string): void => report.fault(["claim_headers", header], message);
-    if (!HEADER_FORM.test(header)) fault("is not a header name of letters, digits and '-'");
-    else if (RESERVED_HEADER.test(header)) fault("is reserved; pick another header");
-    else if (header.toLowerCase() === tokenHeader) fault("is also token_header");
-    else if (seen.has(header.toLowerCase())) fault("is named twice");
+    const error = (message: string): void => report.error(["claim_headers", header], message);
+    if (!HEADER_FORM.test(header)) error("is not a header name of letters, digits and '-'");
+    else if (RESERVED_HEADER.test(header)) error("is reserved; pick another header");
+    else if (header.toLowerCase() === tokenHeader) error("is also token_header");
+    else if (seen.has(header.toLowerCase())) error("is named twice");
     seen.add(header.toLowerCase());
   }
 }

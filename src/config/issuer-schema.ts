@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import type { z } from "zod";
-import { API_KEYS_ISSUER, type IssuerRules, respellTemplate, TENANT_PLACEHOLDER } from "../decision/issuers.js";
+import { API_KEYS_ISSUER, type IssuerRules, normalizeIssuerTemplate, TENANT_PLACEHOLDER } from "../decision/issuers.js";
 import type { RefreshSettings } from "../keys/key-provider.js";
 import type { SourceConfig } from "../keys/sources/create-source.js";
 import { refuseUrl } from "../keys/sources/url-policy.js";
@@ -74,13 +74,13 @@ export function resolveIssuer(parsed: Parsed, baseDir: string): IssuerConfig {
     source: resolveSource(parsed, baseDir),
     rules: {
       name: parsed.name,
-      issuers: parsed.issuer?.map(respellTemplate) ?? [],
+      issuers: parsed.issuer?.map(normalizeIssuerTemplate) ?? [],
       audiences: parsed.any_audience ? "any" : (parsed.audience ?? []),
       algorithms: parsed.algorithms.flatMap((algorithm) => findAlgorithm(algorithm)?.canonical ?? []),
       clockSkewMs: parsed.clock_skew,
       typ: parsed.typ && normalizeTyp(parsed.typ),
       allowMissingKid: parsed.allow_missing_kid,
-      tenants: tenants?.join().toLowerCase() === "any" ? "any" : tenants?.map(respellTenant),
+      tenants: tenants?.join().toLowerCase() === "any" ? "any" : tenants?.map(normalizeTenant),
       requiredClaims: Object.entries(parsed.required_claims).map(([claim, anyOf]) => ({ name: claim, anyOf })),
       claims: resolveClaims(parsed.claims, tenants !== undefined),
     },
@@ -99,7 +99,7 @@ export function resolveIssuer(parsed: Parsed, baseDir: string): IssuerConfig {
 }
 
 /** Entra writes a tenant's GUID in lower case. */
-function respellTenant(tenant: string): string {
+function normalizeTenant(tenant: string): string {
   return /^[\da-f-]{36}$/i.test(tenant) ? tenant.toLowerCase() : tenant;
 }
 
@@ -123,24 +123,24 @@ function resolveSource({ keys, issuer = [] }: Parsed, baseDir: string): SourceCo
 /** OpenID Connect Discovery section 4, under the first issuer that is a URL. Entra's template is served as `common`. */
 function discoveryUrlUnder(issuers: readonly string[]): string {
   const base = issuers.find((iss) => /^https?:\/\//i.test(iss)) ?? "";
-  return `${respellTemplate(base).replace(TENANT_PLACEHOLDER, "common").replace(/\/$/, "")}/.well-known/openid-configuration`;
+  return `${normalizeIssuerTemplate(base).replace(TENANT_PLACEHOLDER, "common").replace(/\/$/, "")}/.well-known/openid-configuration`;
 }
 
 /** The rules that span several keys of one issuer. */
 export function checkIssuer(issuer: JsonObject, report: Report, devMode: boolean): void {
   const verifies = !isOn(issuer.publish_only);
-  if (issuer.name === API_KEYS_ISSUER) report.fault(["name"], "is reserved for API keys");
-  if (verifies && issuer.issuer === undefined) report.fault(["issuer"], "is required");
+  if (issuer.name === API_KEYS_ISSUER) report.error(["name"], "is reserved for API keys");
+  if (verifies && issuer.issuer === undefined) report.error(["issuer"], "is required");
   if (verifies && issuer.audience === undefined && !isOn(issuer.any_audience)) {
-    report.fault(["audience"], "is required; any_audience: true opts out");
+    report.error(["audience"], "is required; any_audience: true opts out");
   }
   if (issuer.audience !== undefined && isOn(issuer.any_audience))
-    report.fault(["any_audience"], "contradicts audience");
+    report.error(["any_audience"], "contradicts audience");
   if (
     issuer.tenants === undefined &&
-    stringsOf(issuer.issuer).some((iss) => respellTemplate(iss).includes(TENANT_PLACEHOLDER))
+    stringsOf(issuer.issuer).some((iss) => normalizeIssuerTemplate(iss).includes(TENANT_PLACEHOLDER))
   ) {
-    report.fault(
+    report.error(
       ["tenants"],
       `is required for an issuer with ${TENANT_PLACEHOLDER}: list the allowed tids, or say any`,
     );
@@ -153,26 +153,26 @@ function checkKeys(issuer: JsonObject, report: Report, devMode: boolean): void {
   const at = report.under("keys");
   const allowHttp = isOn(keys.allow_http);
   const sources = SOURCES.filter((source) => (source === "none" ? isOn(keys.none) : keys[source] !== undefined));
-  if (sources.length > 1) at.fault([], `must name exactly one source, not ${sources.join(" and ")}`);
-  if (sources.includes("none") && !devMode) at.fault(["none"], "needs dev.allow_unverified");
+  if (sources.length > 1) at.error([], `must name exactly one source, not ${sources.join(" and ")}`);
+  if (sources.includes("none") && !devMode) at.error(["none"], "needs dev.allow_unverified");
   for (const source of ["discovery", "url"]) {
     const refusal = typeof keys[source] === "string" && refuseUrl(keys[source].trim(), allowHttp);
-    if (refusal) at.fault([source], refusal);
+    if (refusal) at.error([source], refusal);
   }
   if (sources.length === 0) {
     const issuers = stringsOf(issuer.issuer);
     const refusal = refuseUrl(discoveryUrlUnder(issuers), allowHttp);
     if (refusal && issuers.length > 0)
-      report.fault(["issuer"], `with no key source named, is used for discovery and ${refusal}`);
-    else if (refusal && isOn(issuer.publish_only)) at.fault([], "must name a source");
+      report.error(["issuer"], `with no key source named, is used for discovery and ${refusal}`);
+    else if (refusal && isOn(issuer.publish_only)) at.error([], "must name a source");
   }
   const overHttp = sources.every((source) => source === "discovery" || source === "url");
   for (const option of HTTP_OPTIONS) {
     if (!overHttp && sources.length === 1 && keys[option] !== undefined)
-      at.fault([option], "goes only with discovery or url");
+      at.error([option], "goes only with discovery or url");
   }
   if ((keys.client_cert === undefined) !== (keys.client_key === undefined)) {
-    at.fault(
+    at.error(
       [keys.client_cert === undefined ? "client_cert" : "client_key"],
       "is required: client_cert and client_key go together",
     );

@@ -27,11 +27,11 @@ export function checkKeyHeaders(keys: JsonObject, report: Report): void {
   const seen = new Set<string>();
   for (const header of Object.keys(sectionOf(keys.headers))) {
     const name = header.toLowerCase();
-    if (!HEADER_NAME.test(header)) report.fault([], "has a key that is not a header name");
-    else if (RESERVED_HEADER.test(header)) report.fault([header], "is set by Keyward itself");
-    else if (seen.has(name)) report.fault([header], "is named twice");
+    if (!HEADER_NAME.test(header)) report.error([], "has a key that is not a header name");
+    else if (RESERVED_HEADER.test(header)) report.error([header], "is set by Keyward itself");
+    else if (seen.has(name)) report.error([header], "is named twice");
     else if (name === "authorization" && keys.bearer_token_file !== undefined)
-      report.fault([header], "contradicts bearer_token_file");
+      report.error([header], "contradicts bearer_token_file");
     seen.add(name);
   }
 }

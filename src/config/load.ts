@@ -1,7 +1,7 @@
 import type { z } from "zod";
 import { isObject } from "../util/json.js";
 import { type Environment, isProduction, proxySettings, readEnvironment } from "./environment.js";
-import { ConfigError, type ConfigPath, type Fault, formatPath, type RawConfig } from "./errors.js";
+import { ConfigError, type ConfigPath, formatPath, type LocatedError, type RawConfig } from "./errors.js";
 import { readConfigEnv } from "./from-env.js";
 import { readConfigFile } from "./from-file.js";
 import { createReport } from "./raw.js";
@@ -21,20 +21,20 @@ export async function loadConfig(options: ConfigOptions, env = readEnvironment(o
 
 export async function checkConfig(raw: RawConfig, env: Environment): Promise<Config> {
   const parsed = configSchema.safeParse(raw.data);
-  const faults = [...raw.faults, ...(parsed.error?.issues.flatMap(faultsOf) ?? [])];
-  if (isObject(raw.data)) await checkRules(raw.data, createReport(faults, raw.baseDir), isProduction(env));
-  if (parsed.success && faults.length === 0) {
+  const errors = [...raw.errors, ...(parsed.error?.issues.flatMap(errorsOf) ?? [])];
+  if (isObject(raw.data)) await checkRules(raw.data, createReport(errors, raw.baseDir), isProduction(env));
+  if (parsed.success && errors.length === 0) {
     return { ...resolveConfig(parsed.data, raw.baseDir, proxySettings(env)), warnings: raw.warnings ?? [] };
   }
 
-  const firstAtEachPlace = new Map(faults.toReversed().map((fault) => [formatPath(fault.path), fault]));
+  const firstAtEachPlace = new Map(errors.toReversed().map((error) => [formatPath(error.path), error]));
   const located = [...firstAtEachPlace.values()]
     .reverse()
     .map(({ path, message }) => ({ ...raw.locate(path), message }));
   throw new ConfigError(located.sort((a, b) => a.line - b.line).map(({ label, message }) => `${label}: ${message}`));
 }
 
-function faultsOf(issue: z.core.$ZodIssue): Fault[] {
+function errorsOf(issue: z.core.$ZodIssue): LocatedError[] {
   const path = issue.path as ConfigPath;
   if (issue.code !== "unrecognized_keys") return [{ path, message: issue.message }];
   const messages: string[] = JSON.parse(issue.message);

@@ -1,5 +1,5 @@
 import type { z } from "zod";
-import { findRequirementFault, needsIdentity, type Requirement } from "../decision/policy/requirement.js";
+import { findRequirementError, needsIdentity, type Requirement } from "../decision/policy/requirement.js";
 import { flag, oneOrMore, section, text } from "./scalars.js";
 
 export interface PolicyConfig extends Omit<Requirement, "policy"> {
@@ -22,17 +22,17 @@ export const policySchema: z.ZodType<PolicyConfig> = section({
   cel: text.optional(),
 }).transform(({ allow_anonymous, tenant_required, ...rest }, context) => {
   const policy = { ...rest, allowAnonymous: allow_anonymous, tenantRequired: tenant_required };
-  const fault = findPolicyFault(policy);
-  if (fault) context.addIssue({ code: "custom", message: fault });
+  const error = findPolicyError(policy);
+  if (error) context.addIssue({ code: "custom", message: error });
   return policy;
 });
 
-function findPolicyFault(config: PolicyConfig): string | undefined {
-  const policy = { ...config, holds: config.cel === undefined ? undefined : () => false };
+function findPolicyError(config: PolicyConfig): string | undefined {
+  const policy = { ...config, condition: config.cel === undefined ? undefined : () => false };
   // It would admit no anonymous caller, and its author would learn that only from the denials.
   const inVain = policy.allowAnonymous && (policy.verified || needsIdentity(policy));
   return (
-    findRequirementFault(policy) ??
+    findRequirementError(policy) ??
     (inVain ? "allow_anonymous stands beside a constraint that no anonymous caller can meet" : undefined)
   );
 }

@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { createSecureContext } from "node:tls";
 import { errorCode } from "../util/errors.js";
 import { isObject, type JsonObject } from "../util/json.js";
-import type { ConfigPath, Fault } from "./errors.js";
+import type { ConfigPath, LocatedError } from "./errors.js";
 import { readBinaryFile, readBoolean, readTextFile } from "./scalars.js";
 
 // Rules that span several keys look at the config as it was written, not as it was parsed, so that they are reported
@@ -16,7 +16,7 @@ export const stringsOf = (value: unknown): string[] =>
 
 /** Collects faults below one place in the config. */
 export interface Report {
-  fault(path: ConfigPath, message: string): void;
+  error(path: ConfigPath, message: string): void;
   under(...path: ConfigPath): Report;
   /** The text of the file that `section[key]` names; a fault if it cannot be read. */
   file(key: string, section: JsonObject): string | undefined;
@@ -26,15 +26,16 @@ export interface Report {
   certificates(keys: { ca: string; cert: string; key: string }, section: JsonObject): void;
 }
 
-export function createReport(faults: Fault[], baseDir: string, prefix: ConfigPath = []): Report {
-  const fault = (path: ConfigPath, message: string): void => void faults.push({ path: [...prefix, ...path], message });
+export function createReport(errors: LocatedError[], baseDir: string, prefix: ConfigPath = []): Report {
+  const addError = (path: ConfigPath, message: string): void =>
+    void errors.push({ path: [...prefix, ...path], message });
 
   function read<T>(key: string, section: JsonObject, readFile: (path: string) => T): T | undefined {
     const path = section[key];
     try {
       return typeof path === "string" ? readFile(resolve(baseDir, path.trim())) : undefined;
     } catch (error) {
-      fault([key], (error as Error).message);
+      addError([key], (error as Error).message);
       return undefined;
     }
   }
@@ -47,16 +48,16 @@ export function createReport(faults: Fault[], baseDir: string, prefix: ConfigPat
       if (pem !== undefined) new X509Certificate(pem);
       return pem;
     } catch {
-      fault([key], "is not a PEM certificate");
+      addError([key], "is not a PEM certificate");
       return undefined;
     }
   }
 
   return {
-    fault,
+    error: addError,
     file,
     binaryFile: (key, section) => read(key, section, readBinaryFile),
-    under: (...path) => createReport(faults, baseDir, [...prefix, ...path]),
+    under: (...path) => createReport(errors, baseDir, [...prefix, ...path]),
     certificates(keys, section) {
       certificate(keys.ca, section);
       const pair = { cert: certificate(keys.cert, section), key: file(keys.key, section) };
@@ -66,7 +67,7 @@ export function createReport(faults: Fault[], baseDir: string, prefix: ConfigPat
         // A key of another type passes the line above, and fails every handshake.
         if (!new X509Certificate(pair.cert).checkPrivateKey(createPrivateKey(pair.key))) throw new Error();
       } catch (error) {
-        fault([keys.key], `is not the unencrypted PEM private key of ${keys.cert} (${errorCode(error)})`);
+        addError([keys.key], `is not the unencrypted PEM private key of ${keys.cert} (${errorCode(error)})`);
       }
     },
   };

@@ -125,25 +125,25 @@ export function resolveRedis(parsed: z.output<typeof redisSchema>, baseDir: stri
 export function checkRedis(redis: JsonObject, report: Report): void {
   const given = (key: string): boolean => redis[key] !== undefined;
   if (["url", "sentinel", "cluster"].filter(given).length > 1)
-    report.fault([], "takes one of url, sentinel and cluster");
+    report.error([], "takes one of url, sentinel and cluster");
   const [written] = stringsOf(redis.url);
   const url = readUrl(written ?? "");
   if (written && !url) {
-    report.fault(["url"], "must be redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB], with the password percent-encoded");
+    report.error(["url"], "must be redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB], with the password percent-encoded");
   }
   for (const key of ["username", "password", "db"] as const) {
-    if (given(key) && url?.[key] !== undefined) report.fault([key], "is also in the url; give it once");
+    if (given(key) && url?.[key] !== undefined) report.error([key], "is also in the url; give it once");
   }
-  if (given("cluster") && given("db")) report.fault(["db"], "cannot be chosen in a cluster");
+  if (given("cluster") && given("db")) report.error(["db"], "cannot be chosen in a cluster");
   const sentinel = sectionOf(redis.sentinel);
   if (sentinel.username !== undefined && sentinel.password === undefined) {
-    report.fault(["sentinel", "username"], "needs a password beside it");
+    report.error(["sentinel", "username"], "needs a password beside it");
   }
 
-  if (url?.tls && given("tls") && !isOn(redis.tls)) report.fault(["tls"], "cannot be off with a rediss:// url");
+  if (url?.tls && given("tls") && !isOn(redis.tls)) report.error(["tls"], "cannot be off with a rediss:// url");
   if (!url?.tls && !isOn(redis.tls)) {
-    for (const key of TLS_KEYS.filter(given)) report.fault([key], "needs tls: true, or a rediss:// url");
+    for (const key of TLS_KEYS.filter(given)) report.error([key], "needs tls: true, or a rediss:// url");
   }
-  if (given("client_cert") !== given("client_key")) report.fault([], "needs client_cert and client_key together");
+  if (given("client_cert") !== given("client_key")) report.error([], "needs client_cert and client_key together");
   report.certificates({ ca: "ca_file", cert: "client_cert", key: "client_key" }, redis);
 }

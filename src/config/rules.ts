@@ -1,4 +1,4 @@
-import { API_KEYS_ISSUER, respellTemplate } from "../decision/issuers.js";
+import { API_KEYS_ISSUER, normalizeIssuerTemplate } from "../decision/issuers.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { isLoopback } from "../util/loopback.js";
 import { checkGateway } from "./gateway-schema.js";
@@ -30,23 +30,23 @@ export async function checkRules(config: JsonObject, report: Report, production:
 }
 
 function checkIssuerList(config: JsonObject, issuers: readonly JsonObject[], report: Report): void {
-  if (issuers.length === 0 && config.api_keys === undefined) report.fault(["issuers"], "must list at least one issuer");
+  if (issuers.length === 0 && config.api_keys === undefined) report.error(["issuers"], "must list at least one issuer");
   const names = new Set<unknown>();
   const claimed = new Set<string>();
   const [apiKeysBase] = stringsOf(sectionOf(config.api_keys).issuer);
   issuers.forEach((issuer, index) => {
     const at = report.under("issuers", index);
-    if (issuer.name !== undefined && names.has(issuer.name)) at.fault(["name"], "is the name of an earlier issuer");
+    if (issuer.name !== undefined && names.has(issuer.name)) at.error(["name"], "is the name of an earlier issuer");
     names.add(issuer.name);
-    for (const iss of isOn(issuer.publish_only) ? [] : new Set(stringsOf(issuer.issuer).map(respellTemplate))) {
-      if (claimed.has(iss)) at.fault(["issuer"], "is also an earlier issuer's; a token's iss must pick exactly one");
+    for (const iss of isOn(issuer.publish_only) ? [] : new Set(stringsOf(issuer.issuer).map(normalizeIssuerTemplate))) {
+      if (claimed.has(iss)) at.error(["issuer"], "is also an earlier issuer's; a token's iss must pick exactly one");
       if (apiKeysBase && /^\/[\da-f-]{36}$/.test(iss.replace(apiKeysBase.replace(/\/+$/, ""), ""))) {
-        at.fault(["issuer"], "has the form of an API key's iss");
+        at.error(["issuer"], "has the form of an API key's iss");
       }
       claimed.add(iss);
     }
   });
-  if (typeof config.publish === "string" && !names.has(config.publish)) report.fault(["publish"], "names no issuer");
+  if (typeof config.publish === "string" && !names.has(config.publish)) report.error(["publish"], "names no issuer");
 }
 
 /** Dev mode lets anybody in, so it must not be on by accident. */
@@ -56,17 +56,17 @@ function checkExposure(config: JsonObject, report: Report, production: boolean):
   const listen = readAddress(stringsOf(config.listen)[0] ?? "127.0.0.1:8080");
   const lax = { allow_unverified: isOn(dev.allow_unverified), hs256_secret: dev.hs256_secret !== undefined };
   for (const [key] of Object.entries(lax).filter(([, on]) => on)) {
-    if (production) report.fault(["dev", key], "is refused when NODE_ENV=production");
+    if (production) report.error(["dev", key], "is refused when NODE_ENV=production");
     else if (listen && !isLoopback(listen.host) && !isOn(dev.allow_remote)) {
-      report.fault(["dev", key], "is refused off loopback without dev.allow_remote: true");
+      report.error(["dev", key], "is refused off loopback without dev.allow_remote: true");
     }
   }
   if (production && stringsOf(log.level)[0]?.toLowerCase() === "debug" && !isOn(log.allow_debug)) {
-    report.fault(["log", "level"], "debug with NODE_ENV=production also needs log.allow_debug: true");
+    report.error(["log", "level"], "debug with NODE_ENV=production also needs log.allow_debug: true");
   }
   const second = readAddress(stringsOf(config.public_listen)[0] ?? "");
   if (second && second.port !== 0 && second.port === listen?.port && second.host === listen.host) {
-    report.fault(["public_listen"], "must differ from listen");
+    report.error(["public_listen"], "must differ from listen");
   }
 }
 
@@ -75,9 +75,9 @@ async function checkPolicies(config: JsonObject, issuers: readonly JsonObject[],
   if (config.api_keys !== undefined) verifying.push(API_KEYS_ISSUER);
   for (const [name, policy] of Object.entries(sectionOf(config.policies))) {
     const { issuer } = sectionOf(policy);
-    if (!NAME_FORM.test(name)) report.fault([name], "is not a name of 1 to 64 letters, digits, '-', '_' or '.'");
+    if (!NAME_FORM.test(name)) report.error([name], "is not a name of 1 to 64 letters, digits, '-', '_' or '.'");
     if (typeof issuer === "string" && !verifying.includes(issuer))
-      report.fault([name, "issuer"], "names no issuer that verifies tokens");
+      report.error([name, "issuer"], "names no issuer that verifies tokens");
     await checkCel(policy, "compileCel", report.under(name));
   }
 }
@@ -90,6 +90,6 @@ async function checkCel(section: unknown, compile: "compileCel" | "compileClaimE
   try {
     compilers[compile](cel);
   } catch (error) {
-    report.fault(["cel"], `is not a valid expression: ${(error as Error).message.split("\n", 1)[0]}`);
+    report.error(["cel"], `is not a valid expression: ${(error as Error).message.split("\n", 1)[0]}`);
   }
 }

@@ -74,31 +74,31 @@ export function resolveStore(
 export function checkStore(config: JsonObject, issuers: readonly JsonObject[], report: Report): void {
   const { store, redis, admin, api_keys: apiKeys } = config;
   const inRedis = stringsOf(store)[0]?.toLowerCase() === "redis" || sectionOf(store).redis !== undefined;
-  if (inRedis && redis === undefined) report.fault(["store"], "is redis, which needs a redis section");
+  if (inRedis && redis === undefined) report.error(["store"], "is redis, which needs a redis section");
   const unclear = isObject(store)
     ? (store.sqlite === undefined) === (store.redis === undefined)
     : typeof store === "string" && !/^\s*(redis|sqlite)\s*$/i.test(store);
-  if (unclear) report.fault(["store"], "must be redis, or { sqlite: FILE }");
+  if (unclear) report.error(["store"], "must be redis, or { sqlite: FILE }");
   if (store === undefined && redis !== undefined && (admin !== undefined || apiKeys !== undefined)) {
-    report.fault(["store"], "is required with redis beside admin or api_keys: say redis, or { sqlite: FILE }");
+    report.error(["store"], "is required with redis beside admin or api_keys: say redis, or { sqlite: FILE }");
   }
   if (isObject(admin)) checkAdmin(admin, issuers, report.under("admin"));
 
   const [base] = stringsOf(sectionOf(apiKeys).issuer);
   if (base === undefined) return;
   const refusal = /[?#]/.test(base) ? "must have no query or fragment" : refuseUrl(base, true);
-  if (refusal) report.fault(["api_keys", "issuer"], refusal);
+  if (refusal) report.error(["api_keys", "issuer"], refusal);
 }
 
 function checkAdmin(admin: JsonObject, issuers: readonly JsonObject[], report: Report): void {
   if (admin.token !== undefined) {
     if (admin.issuer !== undefined || admin.scope !== undefined)
-      report.fault([], "takes token, or issuer and scope, not both");
+      report.error([], "takes token, or issuer and scope, not both");
     return;
   }
   const issuer = issuers.find((candidate) => candidate.name === admin.issuer);
-  if (admin.issuer === undefined || admin.scope === undefined) report.fault([], "needs token, or issuer and scope");
+  if (admin.issuer === undefined || admin.scope === undefined) report.error([], "needs token, or issuer and scope");
   else if (admin.issuer === API_KEYS_ISSUER)
-    report.fault(["issuer"], "cannot be api-keys: an API key is never an admin");
-  else if (!issuer || isOn(issuer.publish_only)) report.fault(["issuer"], "must name an issuer that verifies tokens");
+    report.error(["issuer"], "cannot be api-keys: an API key is never an admin");
+  else if (!issuer || isOn(issuer.publish_only)) report.error(["issuer"], "must name an issuer that verifies tokens");
 }

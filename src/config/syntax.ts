@@ -1,16 +1,16 @@
 import type { YAMLError } from "yaml";
 
-type Slips = readonly [sign: RegExp, message: string][];
+type Mistakes = readonly [sign: RegExp, message: string][];
 
 /** The parser often stumbles over these many lines later, and so names neither the place nor the cause. */
-const SLIPS_ANYWHERE: Slips = [
+const MISTAKES_ANYWHERE: Mistakes = [
   [/^\s*```/, "remove this Markdown code fence"],
   [/^\s*(\/\/|\/\*)/, "a comment begins with #"],
   [/^[\w\s:-]*[^\S \t]/, "the line has a no-break or other odd space; type it again"],
 ];
 
 /** These are harmless outside braces and brackets, so they count only in a line that the parser refused. */
-const SLIPS_IN_PLACE: Slips = [
+const MISTAKES_IN_PLACE: Mistakes = [
   [/[{[,][^"']*\$\{/, 'inside { } or [ ], write "${NAME}" in quotes'],
   [/\{tenantid\}/i, "inside { } or [ ], write an issuer with {tenantid} in quotes"],
 ];
@@ -19,10 +19,11 @@ const SLIPS_IN_PLACE: Slips = [
 const TAB_INDENT = /^[ -]*\t\s*[^\s#]/;
 const IS_JSON = /^\s*(?:\/\/.*\s*)*[{[]/;
 
-const slipIn = (line: string, slips: Slips): string | undefined => slips.find(([sign]) => sign.test(line))?.[1];
+const mistakeIn = (line: string, mistakes: Mistakes): string | undefined =>
+  mistakes.find(([sign]) => sign.test(line))?.[1];
 
 /** What is wrong with a file that the parser refused: one message for a line, in order. */
-export function syntaxFaults(
+export function syntaxErrors(
   source: string,
   errors: readonly [line: number, error: YAMLError][],
 ): [line: number, message: string][] {
@@ -30,14 +31,14 @@ export function syntaxFaults(
   const tabs = IS_JSON.test(source) ? [] : lines.flatMap((line, index) => (TAB_INDENT.test(line) ? [index + 1] : []));
   // Alone, since the parser blames the lines around a tab for faults that they do not have.
   if (tabs.length > 0) return tabs.map((line) => [line, "indent with spaces, not tabs"]);
-  const faults = new Map<number, string>();
+  const byLine = new Map<number, string>();
   for (const [line, error] of errors.toReversed())
-    faults.set(line, slipIn(lines[line - 1] ?? "", SLIPS_IN_PLACE) ?? syntaxMessage(error));
+    byLine.set(line, mistakeIn(lines[line - 1] ?? "", MISTAKES_IN_PLACE) ?? syntaxMessage(error));
   for (const [index, line] of lines.entries()) {
-    const slip = slipIn(line, SLIPS_ANYWHERE);
-    if (slip) faults.set(index + 1, slip);
+    const mistake = mistakeIn(line, MISTAKES_ANYWHERE);
+    if (mistake) byLine.set(index + 1, mistake);
   }
-  return [...faults].sort(([a], [b]) => a - b);
+  return [...byLine].sort(([a], [b]) => a - b);
 }
 
 /** The parser's message, cut before anything that it quotes from the file. */

@@ -4,69 +4,75 @@ import { type Algorithm, findAlgorithm } from "../token/algorithms.js";
 import { asIdentifier } from "../token/claims.js";
 import { MAX_TOKEN_BYTES, normalizeTyp, parseToken, type UnverifiedToken } from "../token/parse.js";
 import { marksRefresh, otherPurposeOf, purposeOfTyp } from "../token/purpose.js";
-import { hs256Holds, signatureHolds } from "../token/signature.js";
+import { verifyHs256, verifySignature } from "../token/signature.js";
 import type { JsonObject } from "../util/json.js";
-import { readFacts, type TokenFacts } from "./authenticated-token.js";
+import { type AuthenticatedToken, toAuthenticatedToken } from "./authenticated-token.js";
 import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { findKey, type KeyQuery } from "./find-key.js";
 import { API_KEYS_ISSUER, type IssuerRules, keyMaySign } from "./issuers.js";
 import type { TokenCache } from "./token-cache.js";
-import type { Inquiry } from "./trust-store.js";
+import type { DecisionContext } from "./trust-store.js";
 
 /** Stands in for HS256 in a query. No public key has this canonical name, and no signature is ever checked with it. */
 const DEV_HS256: Algorithm = { canonical: "HS256", family: "RSA", hash: null };
 
 /** The checks up to and including the signature. */
-export function authenticate(text: string, inquiry: Inquiry, cache?: TokenCache): TokenFacts | Decision {
-  inquiry.onStep?.("format");
+export function authenticate(
+  text: string,
+  context: DecisionContext,
+  cache?: TokenCache,
+): AuthenticatedToken | Decision {
+  context.onStep?.("format");
   if (text.length > MAX_TOKEN_BYTES) return DENY.tooLong;
-  if (!cache) return examine(text, inquiry);
+  if (!cache) return verifyToken(text, context);
 
   const id = cache.idOf(text);
   const known = cache.get(id);
   // The cache spares only the parsing and the signature, and only while the very same key would be chosen again.
-  if (known && findKey(known.query, inquiry) === known.key) return known;
-  const result = examine(text, inquiry);
+  if (known && findKey(known.query, context) === known.key) return known;
+  const result = verifyToken(text, context);
   if ("grant" in result && result.key) cache.set(id, result);
   return result;
 }
 
-function examine(text: string, inquiry: Inquiry): TokenFacts | Decision {
+function verifyToken(text: string, context: DecisionContext): AuthenticatedToken | Decision {
   const token = parseToken(text);
   if (!token) return DENY.notJwt;
-  const query = readHeader(token, inquiry);
+  const query = readHeader(token, context);
   if ("allow" in query) return query;
-  if (query.algorithm === DEV_HS256) return examineHs256(token, query, inquiry);
+  if (query.algorithm === DEV_HS256) return verifyDevToken(token, query, context);
 
-  inquiry.onStep?.("key");
-  const key = findKey(query, inquiry);
+  context.onStep?.("key");
+  const key = findKey(query, context);
   if ("allow" in key) return key;
   if ("missing" in key) {
-    return inquiry.trust.dev.allowUnverified ? readFacts(token, query, ["auth_not_verified", key.missing]) : key.denial;
+    return context.trustStore.dev.allowUnverified
+      ? toAuthenticatedToken(token, query, ["auth_not_verified", key.missing])
+      : key.denial;
   }
   if (key.jwk.issuer !== undefined && !keyMaySign(key.jwk.issuer, query.rules, token.claims))
     return DENY.keyOfOtherIssuer;
 
-  inquiry.onStep?.("signature");
-  if (signatureHolds(token, query.algorithm, key)) return readFacts(token, query, key);
+  context.onStep?.("signature");
+  if (verifySignature(token, query.algorithm, key)) return toAuthenticatedToken(token, query, key);
   // Some providers put new material under an old kid.
-  if (query.rules.name !== API_KEYS_ISSUER) inquiry.want = { kind: "doubt", issuer: query.rules.name, kid: key.kid };
+  if (query.rules.name !== API_KEYS_ISSUER) context.missing = { kind: "doubt", issuer: query.rules.name, kid: key.kid };
   return DENY.signature;
 }
 
 /** A token does not get to bring its own key: `jku` and `x5u` are never read, and `jwk` and `x5c` only name one of ours. */
-function readHeader({ header, claims }: UnverifiedToken, inquiry: Inquiry): KeyQuery | Decision {
-  const { trust, onStep } = inquiry;
+function readHeader({ header, claims }: UnverifiedToken, context: DecisionContext): KeyQuery | Decision {
+  const { trustStore, onStep } = context;
   onStep?.("alg");
-  const devHs256 = header.alg === "HS256" && trust.dev.hs256Secret !== undefined;
+  const devHs256 = header.alg === "HS256" && trustStore.dev.hs256Secret !== undefined;
   const algorithm = devHs256 ? DEV_HS256 : findAlgorithm(header.alg);
   if (!algorithm) return DENY.unknownAlgorithm;
   onStep?.("crit");
   if (header.crit !== undefined) return DENY.crit;
 
   onStep?.("issuer");
-  const rules = trust.issuers.find(claims);
+  const rules = trustStore.issuers.find(claims);
   if (!rules) return DENY.unknownIssuer;
   const apiKey = rules.name === API_KEYS_ISSUER;
   onStep?.("algorithms");
@@ -95,13 +101,17 @@ export function servesPurpose(rules: IssuerRules, header: JsonObject, claims: Js
   );
 }
 
-function examineHs256(token: UnverifiedToken, query: KeyQuery, inquiry: Inquiry): TokenFacts | Decision {
-  const { dev, revocations, keysOf } = inquiry.trust;
-  inquiry.onStep?.("key");
+function verifyDevToken(
+  token: UnverifiedToken,
+  query: KeyQuery,
+  context: DecisionContext,
+): AuthenticatedToken | Decision {
+  const { dev, revocations, keysOf } = context.trustStore;
+  context.onStep?.("key");
   if (revocations.hasKey(query.rules.name, query.kid)) return DENY.keyRevoked;
-  inquiry.onStep?.("signature");
-  if (dev.hs256Secret !== undefined && hs256Holds(token, dev.hs256Secret)) {
-    return readFacts(token, query, ["auth_not_verified", "dev_mode"]);
+  context.onStep?.("signature");
+  if (dev.hs256Secret !== undefined && verifyHs256(token, dev.hs256Secret)) {
+    return toAuthenticatedToken(token, query, ["auth_not_verified", "dev_mode"]);
   }
   return keysOf(query.rules.name).byKid.has(query.kid) ? DENY.keyDoesNotFit : DENY.signature;
 }

@@ -9,10 +9,10 @@ import { DENY } from "./denials.js";
 import type { KeyQuery } from "./find-key.js";
 import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
 import type { Warning } from "./reasons.js";
-import type { Inquiry } from "./trust-store.js";
+import type { DecisionContext } from "./trust-store.js";
 
 /** All that later checks need of a token whose signature is dealt with. It holds neither the token nor its signature. */
-export interface TokenFacts {
+export interface AuthenticatedToken {
   readonly query: KeyQuery;
   /** The key under which the signature held. Undefined for a token that dev mode lets through unverified. */
   readonly key: PublicKey | undefined;
@@ -30,7 +30,11 @@ export interface TokenFacts {
 }
 
 /** `proof` is the key that verified the token, or the warnings that go with letting it through unverified. */
-export function readFacts(token: UnverifiedToken, query: KeyQuery, proof: PublicKey | readonly Warning[]): TokenFacts {
+export function toAuthenticatedToken(
+  token: UnverifiedToken,
+  query: KeyQuery,
+  proof: PublicKey | readonly Warning[],
+): AuthenticatedToken {
   const { claims, claimsJson } = token;
   const { rules } = query;
   const verified = "object" in proof;
@@ -76,21 +80,21 @@ function hasExactText(value: unknown): boolean {
 }
 
 /** The checks after the signature. They run on every request, cached or not. Undefined when all pass. */
-export function checkFacts(facts: TokenFacts, inquiry: Inquiry): Decision | undefined {
-  inquiry.onStep?.("audience");
-  if (!facts.hasAudience) return DENY.audience;
-  inquiry.onStep?.("time");
-  const untimely = checkTime(facts, inquiry.nowMs);
+export function checkClaims(authenticated: AuthenticatedToken, context: DecisionContext): Decision | undefined {
+  context.onStep?.("audience");
+  if (!authenticated.hasAudience) return DENY.audience;
+  context.onStep?.("time");
+  const untimely = checkTime(authenticated, context.nowMs);
   if (untimely) return untimely;
-  inquiry.onStep?.("required_claims");
-  if (!facts.hasRequiredClaims) return DENY.requiredClaim;
-  inquiry.onStep?.("revocation");
-  return checkRevocation(facts, inquiry);
+  context.onStep?.("required_claims");
+  if (!authenticated.hasRequiredClaims) return DENY.requiredClaim;
+  context.onStep?.("revocation");
+  return checkRevocation(authenticated, context);
 }
 
 /** RFC 7519 sections 4.1.4 to 4.1.6. */
 function checkTime(
-  { query, principal, notBeforeMs = 0, issuedAtMs = 0 }: TokenFacts,
+  { query, principal, notBeforeMs = 0, issuedAtMs = 0 }: AuthenticatedToken,
   nowMs: number,
 ): Decision | undefined {
   const { expiresAtMs } = principal;
@@ -103,19 +107,23 @@ function checkTime(
   return issuedAtMs > nowMs + clockSkewMs && name !== API_KEYS_ISSUER ? DENY.notYetValid : undefined;
 }
 
-function checkRevocation(facts: TokenFacts, { trust: { revocations } }: Inquiry): Decision | undefined {
-  const { name } = facts.query.rules;
+function checkRevocation(
+  authenticated: AuthenticatedToken,
+  { trustStore: { revocations } }: DecisionContext,
+): Decision | undefined {
+  const { name } = authenticated.query.rules;
   if (!revocations.loaded) return DENY.revocationsUnknown;
-  if (revocations.hasToken(name, facts.jti)) return DENY.tokenRevoked;
+  if (revocations.hasToken(name, authenticated.jti)) return DENY.tokenRevoked;
   // A subject's API keys are already unknown to the key look-up, which has their exact time of creation.
   if (name === API_KEYS_ISSUER) return undefined;
   // Also by `sub`, so that adding a mapping lifts no revocation.
   const covered =
-    predates(facts, revocations.subjectRevokedAtMs(name, facts.principal.subject)) ||
-    (facts.otherSub !== "" && predates(facts, revocations.subjectRevokedAtMs(name, facts.otherSub)));
+    predates(authenticated, revocations.subjectRevokedAtMs(name, authenticated.principal.subject)) ||
+    (authenticated.otherSub !== "" &&
+      predates(authenticated, revocations.subjectRevokedAtMs(name, authenticated.otherSub)));
   return covered ? DENY.subjectRevoked : undefined;
 }
 
-function predates({ query, issuedAtMs }: TokenFacts, revokedAtMs: number | undefined): boolean {
+function predates({ query, issuedAtMs }: AuthenticatedToken, revokedAtMs: number | undefined): boolean {
   return revokedAtMs !== undefined && (issuedAtMs === undefined || issuedAtMs <= revokedAtMs + query.rules.clockSkewMs);
 }

@@ -1,27 +1,27 @@
 import { bareToken } from "../token/parse.js";
 import { authenticate } from "./authenticate.js";
-import { checkFacts } from "./authenticated-token.js";
+import { checkClaims } from "./authenticated-token.js";
 import { allowance, type Decision, denial } from "./decision.js";
 import { DENY } from "./denials.js";
 import { type DevIdentities, devIdentityOf } from "./dev-identity.js";
 import {
   checkAccess,
   checkNarrowing,
-  findRequirementFault,
-  type HttpFacts,
+  findRequirementError,
+  type HttpAttributes,
   needsIdentity,
   type Policy,
   type Requirement,
 } from "./policy/requirement.js";
 import type { TokenCache } from "./token-cache.js";
-import type { Inquiry } from "./trust-store.js";
+import type { DecisionContext } from "./trust-store.js";
 
 export interface DecisionRequest {
   readonly token: string;
   /** `unreadable`: the door found an unknown or ill-typed field, so what was meant is not known. */
   readonly require?: Requirement | "unreadable" | undefined;
   readonly devIdentity?: DevIdentities | undefined;
-  readonly http?: HttpFacts | undefined;
+  readonly http?: HttpAttributes | undefined;
   /** The handler serves callers without a token too, also under a policy that does not say `allow_anonymous`. */
   readonly identityOptional?: boolean | undefined;
 }
@@ -34,31 +34,34 @@ const ANONYMOUS_TOKEN = allowance({
 });
 const UNREADABLE = denial("invalid_requirement", "the request has an unknown, repeated, null or ill-typed field");
 const UNKNOWN_POLICY = denial("invalid_requirement", "require.policy names no configured policy");
-const NO_DEMANDS: readonly Policy[] = [];
+const NO_REQUIREMENTS: readonly Policy[] = [];
 
 /**
  * The one decision that every door calls. Synchronous, and a function of its arguments alone: the cache changes how
  * fast it is, never what it says.
  */
-export function decide(request: DecisionRequest, inquiry: Inquiry, cache?: TokenCache): Decision {
-  const demands = resolveDemands(request.require, inquiry);
-  if ("allow" in demands) return demands;
-  const decision = decideOn(request, demands, inquiry, cache);
-  return decision.allow && !decision.verified && demands.some((demand) => demand.verified)
+export function decide(request: DecisionRequest, context: DecisionContext, cache?: TokenCache): Decision {
+  const requirements = resolveRequirements(request.require, context);
+  if ("allow" in requirements) return requirements;
+  const decision = decideOn(request, requirements, context, cache);
+  return decision.allow && !decision.verified && requirements.some((requirement) => requirement.verified)
     ? DENY.notVerified
     : decision;
 }
 
 /** The requirement, then the policy that it names. */
-function resolveDemands(requirement: DecisionRequest["require"], { trust }: Inquiry): readonly Policy[] | Decision {
-  if (requirement === undefined) return NO_DEMANDS;
+function resolveRequirements(
+  requirement: DecisionRequest["require"],
+  { trustStore }: DecisionContext,
+): readonly Policy[] | Decision {
+  if (requirement === undefined) return NO_REQUIREMENTS;
   if (requirement === "unreadable") return UNREADABLE;
-  const fault = findRequirementFault(requirement);
-  if (fault) return denial("invalid_requirement", `require.${fault}`);
+  const error = findRequirementError(requirement);
+  if (error) return denial("invalid_requirement", `require.${error}`);
   if (requirement.policy === undefined) return [requirement];
-  const policy = trust.policies.get(requirement.policy);
+  const policy = trustStore.policies.get(requirement.policy);
   if (!policy) return UNKNOWN_POLICY;
-  const conflict = policy.public && findRequirementFault({ ...requirement, policy: undefined, public: true });
+  const conflict = policy.public && findRequirementError({ ...requirement, policy: undefined, public: true });
   return conflict
     ? denial("invalid_requirement", "the policy is public, and stands beside a constraint")
     : [requirement, policy];
@@ -66,42 +69,42 @@ function resolveDemands(requirement: DecisionRequest["require"], { trust }: Inqu
 
 function decideOn(
   request: DecisionRequest,
-  demands: readonly Policy[],
-  inquiry: Inquiry,
+  requirements: readonly Policy[],
+  context: DecisionContext,
   cache?: TokenCache,
 ): Decision {
   // Only the last may open a door: a requirement cannot make a named policy laxer than the config has it.
-  if (demands.at(-1)?.public) return ANONYMOUS;
+  if (requirements.at(-1)?.public) return ANONYMOUS;
   const token = bareToken(request.token);
   if (token === "") {
-    const claimed = request.devIdentity && devIdentityOf(request.devIdentity, inquiry.trust.dev.allowUnverified);
-    if (claimed) return authorize(claimed, demands, request.http);
-    return admitsAnonymous(demands, request) ? ANONYMOUS : DENY.noToken;
+    const claimed = request.devIdentity && devIdentityOf(request.devIdentity, context.trustStore.dev.allowUnverified);
+    if (claimed) return authorize(claimed, requirements, request.http);
+    return admitsAnonymous(requirements, request) ? ANONYMOUS : DENY.noToken;
   }
 
-  const facts = authenticate(token, inquiry, cache);
-  if ("allow" in facts) return facts;
-  const invalid = checkFacts(facts, inquiry);
+  const authenticated = authenticate(token, context, cache);
+  if ("allow" in authenticated) return authenticated;
+  const invalid = checkClaims(authenticated, context);
   if (invalid) return invalid;
-  inquiry.onStep?.("subject");
-  const hasSubject = facts.principal.subject !== "";
-  if (!hasSubject && !admitsAnonymous(demands, request)) return DENY.noSub;
-  inquiry.onStep?.("requirement");
-  for (const demand of demands) {
-    const outside = checkNarrowing(demand, facts);
+  context.onStep?.("subject");
+  const hasSubject = authenticated.principal.subject !== "";
+  if (!hasSubject && !admitsAnonymous(requirements, request)) return DENY.noSub;
+  context.onStep?.("requirement");
+  for (const requirement of requirements) {
+    const outside = checkNarrowing(requirement, authenticated);
     if (outside) return outside;
   }
-  return hasSubject ? authorize(facts.grant, demands, request.http) : ANONYMOUS_TOKEN;
+  return hasSubject ? authorize(authenticated.grant, requirements, request.http) : ANONYMOUS_TOKEN;
 }
 
-function admitsAnonymous(demands: readonly Policy[], { identityOptional }: DecisionRequest): boolean {
-  return (identityOptional || demands.at(-1)?.allowAnonymous) === true && !demands.some(needsIdentity);
+function admitsAnonymous(requirements: readonly Policy[], { identityOptional }: DecisionRequest): boolean {
+  return (identityOptional || requirements.at(-1)?.allowAnonymous) === true && !requirements.some(needsIdentity);
 }
 
-function authorize(grant: Decision, demands: readonly Policy[], http: HttpFacts | undefined): Decision {
+function authorize(grant: Decision, requirements: readonly Policy[], http: HttpAttributes | undefined): Decision {
   if (!grant.principal) return grant;
-  for (const demand of demands) {
-    const refusal = checkAccess(demand, grant.principal, grant, http);
+  for (const requirement of requirements) {
+    const refusal = checkAccess(requirement, grant.principal, grant, http);
     if (refusal) return refusal;
   }
   return grant;

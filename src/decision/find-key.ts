@@ -13,7 +13,7 @@ import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
 import { isKeyRevoked } from "./revoked-keys.js";
-import type { Inquiry } from "./trust-store.js";
+import type { DecisionContext } from "./trust-store.js";
 
 /** What a token's header says about its key. Empty strings stand for members that it lacks. */
 export interface KeyQuery {
@@ -32,41 +32,41 @@ export interface MissingKey {
 }
 
 /** The one key that may have signed the token. Never a choice: keys are not tried in turn. */
-export function findKey(query: KeyQuery, inquiry: Inquiry): PublicKey | MissingKey | Decision {
-  const { trust, nowMs } = inquiry;
+export function findKey(query: KeyQuery, context: DecisionContext): PublicKey | MissingKey | Decision {
+  const { trustStore, nowMs } = context;
   const issuer = query.rules.name;
-  if (issuer === API_KEYS_ISSUER) return findApiKey(query.kid, inquiry);
-  inquiry.issuer = issuer;
-  if (trust.revocations.hasKey(issuer, query.kid)) return DENY.keyRevoked;
+  if (issuer === API_KEYS_ISSUER) return findApiKey(query.kid, context);
+  context.issuer = issuer;
+  if (trustStore.revocations.hasKey(issuer, query.kid)) return DENY.keyRevoked;
 
-  const snapshot = trust.keysOf(issuer);
+  const snapshot = trustStore.keysOf(issuer);
   const candidates = snapshot.byKid.get(query.kid) ?? withoutKid(query, snapshot);
   const held = candidates && pick(candidates, query);
   if (held === "ambiguous") {
     // The header may name a key that the snapshot does not have yet.
-    if (query.hints[0] !== undefined) inquiry.want = { kind: "key", issuer, kid: query.hints[0] };
+    if (query.hints[0] !== undefined) context.missing = { kind: "key", issuer, kid: query.hints[0] };
     return query.kid === "" ? DENY.ambiguousKey : DENY.ambiguousKidlessKey;
   }
-  if (held && isKeyRevoked(trust.revocations, issuer, held.key, snapshot)) return DENY.keyRevoked;
+  if (held && isKeyRevoked(trustStore.revocations, issuer, held.key, snapshot)) return DENY.keyRevoked;
   if (held && nowMs < held.retiresAtMs && nowMs < snapshot.staleAtMs) return held.key;
 
   const kid = query.kid || query.x5t;
   if (held ? nowMs >= held.retiresAtMs : snapshot.expiredKids.has(kid)) {
-    inquiry.want = { kind: "doubt", issuer, kid };
+    context.missing = { kind: "doubt", issuer, kid };
     return DENY.keyExpired;
   }
   if (candidates && !held) {
-    inquiry.want = { kind: "doubt", issuer, kid };
+    context.missing = { kind: "doubt", issuer, kid };
     return DENY.keyDoesNotFit;
   }
-  inquiry.want = { kind: "key", issuer, kid };
-  return missingKey(snapshot, inquiry);
+  context.missing = { kind: "key", issuer, kid };
+  return missingKey(snapshot, context);
 }
 
-function findApiKey(kid: string, inquiry: Inquiry): PublicKey | Decision {
-  const key = inquiry.trust.apiKeys.peek(kid, inquiry.nowMs);
+function findApiKey(kid: string, context: DecisionContext): PublicKey | Decision {
+  const key = context.trustStore.apiKeys.peek(kid, context.nowMs);
   if (key !== undefined) return key === "unknown" ? DENY.unknownKid : key;
-  inquiry.want = { kind: "api-key", kid };
+  context.missing = { kind: "api-key", kid };
   return DENY.apiKeyUnavailable;
 }
 
@@ -112,8 +112,8 @@ export function soleCurrentKeys(keys: readonly HeldKey[]): HeldKey[] {
   return current.filter(({ key }) => !current.some((other) => rivals(key, other.key)));
 }
 
-function missingKey(snapshot: KeySnapshot, { trust, nowMs }: Inquiry): MissingKey {
-  const reject = trust.onKeysUnavailable === "reject";
+function missingKey(snapshot: KeySnapshot, { trustStore, nowMs }: DecisionContext): MissingKey {
+  const reject = trustStore.onKeysUnavailable === "reject";
   const unavailable = snapshot.failure?.kind === "malformed" ? DENY.malformedKeys : DENY.unreachable;
   if (!hasUsableKeys(snapshot, nowMs)) {
     return { missing: "jwks_unreachable", denial: reject ? DENY.noKeysRejected : unavailable };

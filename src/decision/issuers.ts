@@ -10,7 +10,7 @@ export const TENANT_PLACEHOLDER = "{tenantid}";
 const TENANT_IN_PATH = /^https?:\/\/[^/]+\/([\da-f-]{36})(?:\/|$)/;
 
 /** Microsoft also writes `{tenantId}`. */
-export function respellTemplate(iss: string): string {
+export function normalizeIssuerTemplate(iss: string): string {
   return iss.replace(/\{tenantid\}/gi, TENANT_PLACEHOLDER);
 }
 
@@ -20,7 +20,7 @@ export function sameIssuer(one: string, other: string): boolean {
     const at = template.indexOf(TENANT_PLACEHOLDER);
     return template === iss || (at >= 0 && forTenant(template, iss.slice(at).split("/", 1)[0]) === iss);
   };
-  const [first, second] = [respellTemplate(one), respellTemplate(other)];
+  const [first, second] = [normalizeIssuerTemplate(one), normalizeIssuerTemplate(other)];
   return instantiates(first, second) || instantiates(second, first);
 }
 
@@ -109,7 +109,7 @@ function forTenant(template: string, tid: unknown): string | undefined {
  * same tenant, as Entra's v2 keys do when they sign v1 tokens.
  */
 export function keyMaySign(keyIssuer: string, rules: IssuerRules, { iss, tid }: JsonObject): boolean {
-  const named = forTenant(respellTemplate(keyIssuer), tid);
+  const named = forTenant(normalizeIssuerTemplate(keyIssuer), tid);
   if (named === undefined) return false;
   if (named === iss) return true;
   // One issuer may list several tenants, so being listed does not make two values spellings of the same one.

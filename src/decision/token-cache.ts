@@ -1,12 +1,12 @@
 import { hash } from "node:crypto";
 import { LRUCache } from "lru-cache";
-import type { TokenFacts } from "./authenticated-token.js";
+import type { AuthenticatedToken } from "./authenticated-token.js";
 
-/** Tokens whose signature held, by the SHA-256 of the whole token. Valid for one `Trust.issuers` only. */
+/** Tokens whose signature held, by the SHA-256 of the whole token. Valid for one `TrustStore.issuers` only. */
 export interface TokenCache {
   idOf(token: string): string;
-  get(id: string): TokenFacts | undefined;
-  set(id: string, facts: TokenFacts): void;
+  get(id: string): AuthenticatedToken | undefined;
+  set(id: string, authenticated: AuthenticatedToken): void;
   readonly stats: { hits: number; misses: number };
   bytes(): number;
 }
@@ -22,14 +22,14 @@ const NAME_OVERHEAD_BYTES = 24;
 
 interface Entry {
   readonly id: string;
-  readonly facts: TokenFacts;
+  readonly authenticated: AuthenticatedToken;
 }
 
 /** Thirty bits of the digest: a map finds a small integer faster than a string. A token whose slot is taken evicts the other. */
 const slotOf = (id: string): number =>
   (id.charCodeAt(0) << 22) | (id.charCodeAt(1) << 14) | (id.charCodeAt(2) << 6) | (id.charCodeAt(3) >> 2);
 
-function sizeOf({ facts: { grant, principal, audiences, query } }: Entry): number {
+function sizeOf({ authenticated: { grant, principal, audiences, query } }: Entry): number {
   const lists = [principal.scopes, principal.roles, principal.permissions, audiences];
   const names = lists.reduce((count, list) => count + list.length, 0);
   const payloadBytes = Buffer.byteLength(grant.claimsJson);
@@ -51,12 +51,12 @@ export function createTokenCache(maxBytes: number): TokenCache {
     idOf: (token) => hash("sha256", token, "binary"),
     get(id) {
       const entry = entries.get(slotOf(id));
-      const facts = entry?.id === id ? entry.facts : undefined;
-      if (facts) stats.hits++;
+      const authenticated = entry?.id === id ? entry.authenticated : undefined;
+      if (authenticated) stats.hits++;
       else stats.misses++;
-      return facts;
+      return authenticated;
     },
-    set: (id, facts) => void entries.set(slotOf(id), { id, facts }),
+    set: (id, authenticated) => void entries.set(slotOf(id), { id, authenticated }),
     stats,
     bytes: () => entries.calculatedSize,
   };

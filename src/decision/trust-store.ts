@@ -4,7 +4,7 @@ import type { IssuerIndex } from "./issuers.js";
 import type { Policy } from "./policy/requirement.js";
 
 /** All that a decision reads besides the request and the time. Nothing here waits or does I/O. */
-export interface Trust {
+export interface TrustStore {
   readonly issuers: IssuerIndex;
   readonly keysOf: (issuer: string) => KeySnapshot;
   readonly apiKeys: ApiKeyView;
@@ -41,7 +41,7 @@ export const NO_REVOCATIONS: RevocationView = {
 };
 
 /** What a decision lacked. The decision stands by itself; whoever can wait may supply this and ask again. */
-export type Want =
+export type MissingInput =
   /** The issuer's snapshot has no such key, or no keys at all. */
   | { readonly kind: "key"; readonly issuer: string; readonly kid: string }
   /** The snapshot spoke against the token, but may be out of date. Not worth waiting for. */
@@ -69,13 +69,13 @@ export const STEPS = [
 export type Step = (typeof STEPS)[number];
 
 /** The time of one decision, and what it notes on the side. */
-export interface Inquiry {
-  readonly trust: Trust;
+export interface DecisionContext {
+  readonly trustStore: TrustStore;
   readonly nowMs: number;
   /** Told of each check as it begins; on a denial, the last one is the one that failed. */
   readonly onStep?: ((step: Step) => void) | undefined;
   /** Out: the name of the issuer whose keys were consulted. */
   issuer?: string | undefined;
   /** Out. */
-  want?: Want | undefined;
+  missing?: MissingInput | undefined;
 }

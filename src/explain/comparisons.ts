@@ -5,8 +5,8 @@ import type { Step } from "../decision/trust-store.js";
 import { isCurrent } from "../keys/snapshot.js";
 import { ALGORITHM_NAMES } from "../token/algorithms.js";
 import { asExpiryMs, asTimeMs, readClaim } from "../token/claims.js";
-import { type Evidence, factOf, hasIssuer, type IssuerEvidence, verifyingIssuers } from "./evidence.js";
-import { MATCHED_FACTS } from "./fixes/access-fixes.js";
+import { type Evidence, fieldOf, hasIssuer, type IssuerEvidence, verifyingIssuers } from "./evidence.js";
+import { MATCHED_FIELDS } from "./fixes/access-fixes.js";
 import { counted, listed, oneOf, quote, relative, span } from "./format.js";
 import { describeSource } from "./mapping-report.js";
 
@@ -50,7 +50,7 @@ const COMPARISONS: Record<Step, (evidence: Evidence) => Comparison> = {
   ]),
   audience: ofIssuer((evidence) => [
     evidence.rules.audiences === "any" ? "any" : oneOf(evidence.rules.audiences),
-    quote(factOf(evidence, "audience")),
+    quote(fieldOf(evidence, "audience")),
   ]),
   time: ofIssuer(({ rules, claims, nowMs }) => [
     `valid at ${new Date(nowMs).toISOString()}, give or take ${span(rules.clockSkewMs)}`,
@@ -66,13 +66,13 @@ const COMPARISONS: Record<Step, (evidence: Evidence) => Comparison> = {
   revocation: ofIssuer(({ claims }) => ["not revoked", `jti ${quote(claims.jti)}, sub ${quote(claims.sub)}`]),
   subject: ofIssuer((evidence) => [
     `a subject, from ${describeSource(evidence.rules.claims.subject)}`,
-    quote(factOf(evidence, "subject")),
+    quote(fieldOf(evidence, "subject")),
   ]),
   requirement: ofIssuer((evidence) => [
-    evidence.demands.flatMap(demandsIn).join("; ") || "any authenticated caller",
-    [...MATCHED_FACTS, "tenant" as const]
-      .filter((fact) => factOf(evidence, fact) !== undefined)
-      .map((fact) => `${fact} ${quote(factOf(evidence, fact))}`)
+    evidence.requirements.flatMap(describeRequirement).join("; ") || "any authenticated caller",
+    [...MATCHED_FIELDS, "tenant" as const]
+      .filter((field) => fieldOf(evidence, field) !== undefined)
+      .map((field) => `${field} ${quote(fieldOf(evidence, field))}`)
       .join("; "),
   ]),
 };
@@ -85,7 +85,8 @@ export function compare(step: Step, evidence: Evidence): Comparison {
 function expectedKeys({ state, rules, snapshot, nowMs }: IssuerEvidence): string {
   if (rules.name === API_KEYS_ISSUER) return "an API key in the store";
   const live = snapshot.keys.filter(
-    ({ key, retiresAtMs }) => nowMs < retiresAtMs && !isKeyRevoked(state.trust.revocations, rules.name, key, snapshot),
+    ({ key, retiresAtMs }) =>
+      nowMs < retiresAtMs && !isKeyRevoked(state.trustStore.revocations, rules.name, key, snapshot),
   );
   const kids = (current: boolean): string[] =>
     live.filter((held) => isCurrent(held) === current).map(({ key }) => key.kid);
@@ -98,11 +99,11 @@ function timeOf(name: string, claim: unknown, nowMs: number): string {
   return atMs === undefined || !Number.isFinite(atMs) ? quote(claim) : relative(atMs, nowMs);
 }
 
-function demandsIn(policy: Policy): string[] {
-  const matches = MATCHED_FACTS.flatMap((fact) =>
+function describeRequirement(policy: Policy): string[] {
+  const matches = MATCHED_FIELDS.flatMap((field) =>
     (["all", "any"] as const).map((kind) => {
-      const names = policy[fact]?.[kind];
-      return names?.length ? `${fact}: ${kind} of ${listed(names)}` : "";
+      const names = policy[field]?.[kind];
+      return names?.length ? `${field}: ${kind} of ${listed(names)}` : "";
     }),
   );
   const names = (["issuer", "audience", "tenant"] as const).map((field) =>
@@ -111,7 +112,7 @@ function demandsIn(policy: Policy): string[] {
   const rest = [
     policy.tenantRequired && "a tenant",
     policy.verified && "a verified token",
-    policy.holds && "the CEL expression",
+    policy.condition && "the CEL expression",
   ];
   return [...matches, ...names, ...rest].filter((part) => typeof part === "string").filter(Boolean);
 }

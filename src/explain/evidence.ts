@@ -18,7 +18,7 @@ export interface Evidence {
   readonly header: JsonObject;
   readonly claims: JsonObject;
   /** The requirement, and the policy that it names. */
-  readonly demands: readonly Policy[];
+  readonly requirements: readonly Policy[];
   readonly rules: IssuerRules | undefined;
   readonly snapshot: KeySnapshot | undefined;
 }
@@ -30,18 +30,18 @@ export function gatherEvidence(
   given: Pick<Evidence, "state" | "nowMs" | "decision" | "text">,
   requirement: Requirement | undefined,
 ): Evidence {
-  const { trust } = given.state;
+  const { trustStore } = given.state;
   const token = parseToken(given.text);
-  const rules = token && trust.issuers.find(token.claims);
-  const policy = trust.policies.get(requirement?.policy ?? "");
+  const rules = token && trustStore.issuers.find(token.claims);
+  const policy = trustStore.policies.get(requirement?.policy ?? "");
   return {
     ...given,
     token,
     header: token?.header ?? {},
     claims: token?.claims ?? {},
-    demands: [requirement, policy].filter((demand) => demand !== undefined),
+    requirements: [requirement, policy].filter((requirement) => requirement !== undefined),
     rules,
-    snapshot: rules && trust.keysOf(rules.name),
+    snapshot: rules && trustStore.keysOf(rules.name),
   };
 }
 
@@ -50,10 +50,10 @@ export function hasIssuer(evidence: Evidence): evidence is IssuerEvidence {
 }
 
 /** To be shown: a claim as the token has it, or what several give together. */
-export function factOf({ claims, rules }: IssuerEvidence, fact: MappedField): unknown {
-  const source = rules.claims[fact];
+export function fieldOf({ claims, rules }: IssuerEvidence, field: MappedField): unknown {
+  const source = rules.claims[field];
   const value = sourceValue(claims, source);
-  return source.kind === "from" && value !== undefined ? mapField(claims, rules.claims, fact) || value : value;
+  return source.kind === "from" && value !== undefined ? mapField(claims, rules.claims, field) || value : value;
 }
 
 export function verifyingIssuers({ config }: State): IssuerRules[] {

@@ -1,8 +1,8 @@
 import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision, Mode, Principal } from "../decision/decision.js";
-import type { HttpFacts, Requirement } from "../decision/policy/requirement.js";
+import type { HttpAttributes, Requirement } from "../decision/policy/requirement.js";
 import type { Reason, Warning } from "../decision/reasons.js";
-import { type Inquiry, STEPS, type Step } from "../decision/trust-store.js";
+import { type DecisionContext, STEPS, type Step } from "../decision/trust-store.js";
 import type { State } from "../service/state.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import { type Clock, systemClock } from "../util/clock.js";
@@ -49,7 +49,7 @@ export interface ExplainOptions {
   readonly apiKeys?: Pick<ApiKeyCache, "load"> | undefined;
   readonly clock?: Clock | undefined;
   readonly require?: Requirement | undefined;
-  readonly http?: HttpFacts | undefined;
+  readonly http?: HttpAttributes | undefined;
 }
 
 /**
@@ -61,11 +61,11 @@ export async function explainToken(pasted: string, state: State, options: Explai
   const { token: text, removed } = unwrapToken(pasted);
   const request = { token: text, require, http };
   let trace = traceDecision(request, state, clock);
-  const { want } = trace;
-  if (want && want.kind !== "doubt") {
-    await (want.kind === "key"
-      ? state.issuers.get(want.issuer)?.feed.awaitKid(want.kid)
-      : options.apiKeys?.load(want.kid));
+  const { missing } = trace;
+  if (missing && missing.kind !== "doubt") {
+    await (missing.kind === "key"
+      ? state.issuers.get(missing.issuer)?.keyProvider.awaitKid(missing.kid)
+      : options.apiKeys?.load(missing.kid));
     trace = traceDecision(request, state, clock);
   }
 
@@ -98,11 +98,11 @@ export async function explainToken(pasted: string, state: State, options: Explai
   };
 }
 
-function traceDecision(request: DecisionRequest, { trust }: State, clock: Clock) {
+function traceDecision(request: DecisionRequest, { trustStore }: State, clock: Clock) {
   const begun: Step[] = [];
-  const inquiry: Inquiry = { trust, nowMs: clock.now(), onStep: (step) => begun.push(step) };
-  const decision = decide(request, inquiry);
-  return { decision, begun, nowMs: inquiry.nowMs, want: inquiry.want };
+  const context: DecisionContext = { trustStore, nowMs: clock.now(), onStep: (step) => begun.push(step) };
+  const decision = decide(request, context);
+  return { decision, begun, nowMs: context.nowMs, missing: context.missing };
 }
 
 function resultOf(step: Step, begun: readonly Step[], decision: Decision): StepResult {

@@ -4,12 +4,12 @@ import { pino } from "pino";
 import type { IssuerConfig } from "../config/issuer-schema.js";
 import type { Config } from "../config/schema.js";
 import { NO_REVOCATIONS } from "../decision/trust-store.js";
-import type { KeyFeed } from "../keys/key-provider.js";
+import type { KeyProvider } from "../keys/key-provider.js";
 import { createRefresher } from "../keys/refresh/refresher.js";
 import { createSource } from "../keys/sources/create-source.js";
 import { closeIssuers } from "../service/issuers.js";
 import { createState, type State } from "../service/state.js";
-import { openStored, type Stored } from "../service/storage.js";
+import { openStorage, type Storage } from "../service/storage.js";
 import { asStoreError, StoreError } from "../store/store.js";
 import { systemClock } from "../util/clock.js";
 import { errorCode } from "../util/errors.js";
@@ -18,7 +18,7 @@ import { errorCode } from "../util/errors.js";
 export interface Inspection {
   readonly state: State;
   /** Undefined when there is no store, when its file is yet to be made, and when it cannot be opened. */
-  readonly stored: Stored | undefined;
+  readonly storage: Storage | undefined;
   readonly storeError: string | undefined;
   close(): Promise<void>;
 }
@@ -26,22 +26,22 @@ export interface Inspection {
 /** Asks each key source once, and reads the store if there is one. Creates no store, and shares nothing through Redis. */
 export async function inspect(config: Config): Promise<Inspection> {
   const opening = config.issuers.map(
-    async (issuer) => [issuer.rules.name, { ...issuer, feed: await fetchOnce(issuer, config) }] as const,
+    async (issuer) => [issuer.rules.name, { ...issuer, keyProvider: await fetchOnce(issuer, config) }] as const,
   );
-  const [entries, { stored, storeError }] = await Promise.all([Promise.all(opening), readStore(config)]);
+  const [entries, { storage, storeError }] = await Promise.all([Promise.all(opening), readStore(config)]);
   const issuers = new Map(entries);
-  const state = await createState(config, issuers, stored);
+  const state = await createState(config, issuers, storage);
   // A store that cannot be read must not look like "nothing is revoked".
   const unread = { revocations: { ...NO_REVOCATIONS, loaded: false }, apiKeys: { peek: () => undefined } };
   return {
-    state: storeError === undefined ? state : { ...state, trust: { ...state.trust, ...unread } },
-    stored,
+    state: storeError === undefined ? state : { ...state, trustStore: { ...state.trustStore, ...unread } },
+    storage,
     storeError,
-    close: async () => void (await Promise.all([closeIssuers(issuers), stored?.close()])),
+    close: async () => void (await Promise.all([closeIssuers(issuers), storage?.close()])),
   };
 }
 
-async function fetchOnce({ source, refresh }: IssuerConfig, { proxy }: Config): Promise<KeyFeed> {
+async function fetchOnce({ source, refresh }: IssuerConfig, { proxy }: Config): Promise<KeyProvider> {
   const nothing = (): undefined => undefined;
   const refresher = createRefresher({
     source: await createSource(source, { refresh, proxy, clock: systemClock }),
@@ -52,20 +52,20 @@ async function fetchOnce({ source, refresh }: IssuerConfig, { proxy }: Config): 
   });
   await refresher.fetch("start");
   const { snapshot, breaker, subscribe, close } = refresher;
-  const idle = { awaitKid: nothing, doubtKid: nothing, use: nothing, awaitKeys: nothing };
+  const idle = { awaitKid: nothing, recheckKid: nothing, use: nothing, awaitKeys: nothing };
   return { snapshot, breaker, subscribe, close, ...idle, refresh: () => refresher.fetchAnew("admin") };
 }
 
-async function readStore(config: Config): Promise<{ stored?: Stored | undefined; storeError?: string }> {
+async function readStore(config: Config): Promise<{ storage?: Storage | undefined; storeError?: string }> {
   const log = pino({ enabled: false });
-  let stored: Stored | undefined;
+  let storage: Storage | undefined;
   try {
     if (config.store?.kind === "sqlite" && isYetToBeMade(config.store.path)) return {};
-    stored = await openStored(config, systemClock, { log, audit: log });
-    await stored?.mirror.sync();
-    return { stored };
+    storage = await openStorage(config, systemClock, { log, audit: log });
+    await storage?.revocationCache.sync();
+    return { storage };
   } catch (error) {
-    await stored?.close();
+    await storage?.close();
     return { storeError: asStoreError(error).message };
   }
 }

@@ -1,5 +1,5 @@
 // What `keyward init` starts from: a pasted token, or an issuer's discovery document.
-import { respellTemplate } from "../decision/issuers.js";
+import { normalizeIssuerTemplate } from "../decision/issuers.js";
 import { formatFix, unverifiableFix } from "../explain/fixes/format-fixes.js";
 import { algorithmFix } from "../explain/fixes/key-fixes.js";
 import { DPOP_FIX, isDpopBound, otherPurposeFix, wrongKindFix } from "../explain/fixes/token-kinds.js";
@@ -47,7 +47,7 @@ export async function sampleFromUrl(
   if (!url.pathname.includes("/.well-known/")) url.pathname = url.pathname.replace(/\/?$/, DISCOVERY_PATH);
   const get = createHttpGet(settings, proxy, Date.now);
   const { body } = await get(url, { etag: undefined, signal: AbortSignal.timeout(DISCOVERY_TIMEOUT_MS) });
-  const iss = respellTemplate(asIdentifier(parseObject(decodeText(body ?? Buffer.alloc(0)) ?? "")?.issuer));
+  const iss = normalizeIssuerTemplate(asIdentifier(parseObject(decodeText(body ?? Buffer.alloc(0)) ?? "")?.issuer));
   if (iss === "") throw new FetchError("malformed", `${url.host} answered with no discovery document`);
   const isUnderIssuer = url.href === iss.replace(/\/?$/, DISCOVERY_PATH);
   return { sample: { iss, header: {}, claims: {} }, discovery: isUnderIssuer ? undefined : url.href };

@@ -6,13 +6,13 @@ import type { KeySnapshot } from "./snapshot.js";
 export type KeyWait = Promise<void> | "overloaded" | undefined;
 
 /** One issuer's keys, kept fresh: what the rest of the service sees of the machinery behind them. */
-export interface KeyFeed {
+export interface KeyProvider {
   snapshot(): KeySnapshot;
   breaker(): Breaker;
   /** The snapshot lacks this kid. May start a refresh; the wait is at most `unknown_kid_wait`. */
   awaitKid(kid: string, requestId?: string): KeyWait;
   /** What the snapshot says of this kid may be out of date. May start a refresh, within the same budget. */
-  doubtKid(kid: string, requestId?: string): void;
+  recheckKid(kid: string, requestId?: string): void;
   /** The keys are in use. Starts a refresh that is due, for an on-demand source or for stale keys. */
   use(nowMs: number, requestId?: string): void;
   /** As `use`, and waits for that refresh or for the first load, at most `unknown_kid_wait`. */

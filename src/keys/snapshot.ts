@@ -1,5 +1,5 @@
 import { haveKids, thumbprintsOf } from "./jwk/key-names.js";
-import { respellThumbprint } from "./jwk/normalize.js";
+import { normalizeThumbprint } from "./jwk/normalize.js";
 import type { PublicKey, SkippedKey } from "./jwk/public-key.js";
 import type { FailureKind } from "./key-source.js";
 
@@ -48,7 +48,7 @@ export function createSnapshot(data: SnapshotData): KeySnapshot {
 
 /** The keys that have this kid, or else this thumbprint in any spelling. */
 export function keysNamed({ byKid, byThumbprint }: KeySnapshot, name: string): readonly HeldKey[] | undefined {
-  return byKid.get(name) ?? byThumbprint.get(respellThumbprint(name));
+  return byKid.get(name) ?? byThumbprint.get(normalizeThumbprint(name));
 }
 
 export const EMPTY_SNAPSHOT = createSnapshot({

@@ -12,7 +12,7 @@ const PERIOD_MS = 250;
  * V8 lets the heap grow to four times what is live, so evicted cache entries would pile up to 300 MB. A small fixed
  * factor would instead bring a full collection, and its pause, every few seconds. So the factor follows the cache.
  */
-export function steerHeap(clock: Clock, cacheBytes: () => number): Cancel {
+export function tuneHeapGrowth(clock: Clock, cacheBytes: () => number): Cancel {
   let current = 0;
   return every(clock, PERIOD_MS, () => {
     const percent = 10 * Math.round(10 * (TARGET_BYTES / (BASE_BYTES + cacheBytes()) - 1));

@@ -1,32 +1,35 @@
 import type { Registry } from "prom-client";
 import type { Config } from "../config/schema.js";
 import type { DependencyHealth } from "../service/health.js";
-import { localFeeds, type OpenFeed } from "../service/issuers.js";
+import { localKeyProviders, type OpenKeyProvider } from "../service/issuers.js";
 import { createKeyTelemetry } from "../telemetry/key-telemetry.js";
 import type { Logs } from "../telemetry/log.js";
 import type { Clock } from "../util/clock.js";
 
 /** The part of a replica that fetches keys. There is one, however many workers there are. */
-export interface Keeper {
-  readonly openFeed: OpenFeed;
+export interface KeyManager {
+  readonly openKeyProvider: OpenKeyProvider;
   /** Undefined without `redis` in the config. */
   redisHealth(): DependencyHealth | undefined;
   /** Feeds are closed by whoever opened them. */
   close(): Promise<void>;
 }
 
-export interface KeeperOptions {
+export interface KeyManagerOptions {
   readonly clock: Clock;
   readonly logs: Logs;
   readonly registry: Registry;
 }
 
-export async function createKeeper(config: Config, { clock, logs, registry }: KeeperOptions): Promise<Keeper> {
+export async function createKeyManager(
+  config: Config,
+  { clock, logs, registry }: KeyManagerOptions,
+): Promise<KeyManager> {
   const holdsStore = config.store?.kind === "redis";
   const fleet =
     config.redis && (await import("./redis-fleet.js")).joinFleet(config.redis, { log: logs.log, holdsStore });
   return {
-    openFeed: localFeeds(config, clock, createKeyTelemetry(registry, logs, clock), fleet?.boardOf),
+    openKeyProvider: localKeyProviders(config, clock, createKeyTelemetry(registry, logs, clock), fleet?.sharedStoreOf),
     redisHealth: () => fleet?.health(),
     close: async () => fleet?.close(),
   };

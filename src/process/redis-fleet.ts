@@ -1,6 +1,6 @@
 import type { RedisConfig } from "../config/redis-schema.js";
-import { type Boards, openBoards } from "../keys/shared/redis-key-store.js";
-import { openLink } from "../redis/connection.js";
+import { openRedisKeyStores, type RedisKeyStores } from "../keys/shared/redis-key-store.js";
+import { openRedisConnection } from "../redis/connection.js";
 import { durabilityWarnings } from "../redis/durability.js";
 import type { DependencyHealth } from "../service/health.js";
 import type { Logger } from "../telemetry/log.js";
@@ -11,7 +11,7 @@ const INSPECTION_PERIOD_MS = 60_000;
 
 /** A replica's place among the others. */
 export interface Fleet {
-  readonly boardOf: Boards["of"];
+  readonly sharedStoreOf: RedisKeyStores["of"];
   health(): DependencyHealth;
   close(): void;
 }
@@ -22,38 +22,40 @@ export function joinFleet(config: RedisConfig, { log, holdsStore }: { log: Logge
 
   async function inspect(): Promise<void> {
     if (!holdsStore) return;
-    const found = await durabilityWarnings(link).catch(() => warnings);
+    const found = await durabilityWarnings(connection).catch(() => warnings);
     for (const warning of found) if (!warnings.includes(warning)) log.warn({ event: "redis_unsafe" }, warning);
     warnings = found;
   }
 
-  const link = openLink(config, {
+  const connection = openRedisConnection(config, {
     onChange(error) {
       if (error) return log.warn({ event: "redis_down", error: error.message }, "this replica fetches keys for itself");
       log.info({ event: "redis_up" }, "connected to Redis");
-      boards.wake();
+      sharedStores.wake();
       void inspect();
     },
   });
-  const boards = openBoards(config, link);
+  const sharedStores = openRedisKeyStores(config, connection);
   const stopInspecting = every(systemClock, INSPECTION_PERIOD_MS, inspect);
 
   return {
-    boardOf: boards.of,
+    sharedStoreOf: sharedStores.of,
     health() {
-      const { error, answeredAtMs } = link.status();
-      const deafness = !error && boards.deafness();
+      const { error, answeredAtMs } = connection.status();
+      const subscriptionError = !error && sharedStores.subscriptionError();
       return {
         status: error ? "not serving" : "serving",
         ageMs: answeredAtMs === undefined ? undefined : Date.now() - answeredAtMs,
         lastError: error?.message ?? "",
-        warnings: deafness ? [...warnings, `not subscribed, so changes are found by polling: ${deafness}`] : warnings,
+        warnings: subscriptionError
+          ? [...warnings, `not subscribed, so changes are found by polling: ${subscriptionError}`]
+          : warnings,
       };
     },
     close() {
       stopInspecting();
-      boards.close();
-      link.close();
+      sharedStores.close();
+      connection.close();
     },
   };
 }

@@ -3,7 +3,7 @@ import { collectDefaultMetrics } from "prom-client";
 import type { Config } from "../config/schema.js";
 import { type Addresses, startServer } from "../server/server.js";
 import { createService, type Host, type Service } from "../service/service.js";
-import { steerHeap } from "./heap.js";
+import { tuneHeapGrowth } from "./heap.js";
 
 /** A running Keyward, of one process or several. */
 export interface Replica {
@@ -33,7 +33,7 @@ export async function startServing(
     await service.close();
     throw error;
   });
-  const stopSteering = steerHeap(host.clock, () => service.state().cache?.bytes() ?? 0);
+  const stopHeapTuning = tuneHeapGrowth(host.clock, () => service.state().cache?.bytes() ?? 0);
   return {
     service,
     addresses: server.addresses,
@@ -47,7 +47,7 @@ export async function startServing(
       // Load balancers need a moment to see that we are not ready.
       if (delayMs > 0) await sleep(delayMs);
       await server.drain(timeoutMs);
-      stopSteering();
+      stopHeapTuning();
       await service.close();
     },
   };

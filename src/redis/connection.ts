@@ -13,28 +13,31 @@ const MAX_PENDING_CALLS = 1000;
 /** Replies which say that the primary is elsewhere. */
 const ELSEWHERE = new Set<unknown>(["READONLY", "MASTERDOWN", "MOVED", "CLUSTERDOWN"]);
 
-export interface LinkStatus {
+export interface ConnectionStatus {
   /** Why there is no connection. */
   readonly error: RedisError | undefined;
   readonly answeredAtMs: number | undefined;
 }
 
 /** One connection to the primary, made again whenever it fails. */
-export interface Link {
+export interface RedisConnection {
   /** Runs `work` on one connection. Rejects with a `RedisError`: at once while Redis is down, else within the timeout. */
   call<T>(work: (client: Redis) => Promise<T>, timeoutMs?: number): Promise<T>;
-  status(): LinkStatus;
+  status(): ConnectionStatus;
   close(): void;
 }
 
-export interface LinkOptions {
+export interface ConnectionOptions {
   /** The connection was made, or the reason for its absence changed. */
   readonly onChange?: (error: RedisError | undefined) => void;
   /** Makes it a subscriber, which takes no calls. */
   readonly subscribe?: { readonly channel: string; readonly onMessage: (message: string) => void };
 }
 
-export function openLink(config: RedisConfig, { onChange, subscribe }: LinkOptions = {}): Link {
+export function openRedisConnection(
+  config: RedisConfig,
+  { onChange, subscribe }: ConnectionOptions = {},
+): RedisConnection {
   const closing = new AbortController();
   const dial = createDialer(config, closing.signal);
   let client: Redis | undefined;
@@ -132,6 +135,9 @@ export function openLink(config: RedisConfig, { onChange, subscribe }: LinkOptio
 }
 
 /** Tells of each message, and (without one) of each new connection, before which any may have been missed. */
-export function listen(config: RedisConfig, channel: string, onHint: (message?: string) => void): Link {
-  return openLink(config, { subscribe: { channel, onMessage: onHint }, onChange: (error) => error || onHint() });
+export function listen(config: RedisConfig, channel: string, onHint: (message?: string) => void): RedisConnection {
+  return openRedisConnection(config, {
+    subscribe: { channel, onMessage: onHint },
+    onChange: (error) => error || onHint(),
+  });
 }

@@ -29,7 +29,7 @@ export function createDialer(config: RedisConfig, signal: AbortSignal): () => Pr
   /** The cluster node that last had our keys. It may not be among those that the config lists. */
   let owner: Address | undefined;
 
-  async function connect(options: RedisOptions, patienceMs = timeoutMs): Promise<Redis> {
+  async function connect(options: RedisOptions, connectTimeoutMs = timeoutMs): Promise<Redis> {
     signal.throwIfAborted();
     const client = new Redis({ ...commonOptions(config), ...options });
     if (options.sentinels) hushSentinels(client);
@@ -38,7 +38,7 @@ export function createDialer(config: RedisConfig, signal: AbortSignal): () => Pr
     // The cause comes as an event; and after a failed SELECT, ioredis would go on in database 0.
     const failed = new Promise<never>((_, reject) => client.on("error", reject));
     try {
-      await inTime(patienceMs, Promise.race([failed, client.connect()]));
+      await inTime(connectTimeoutMs, Promise.race([failed, client.connect()]));
       await inTime(timeoutMs, Promise.race([failed, probe(client, config)]));
       return client;
     } catch (error) {

@@ -1,8 +1,8 @@
-import type { Link } from "./connection.js";
+import type { RedisConnection } from "./connection.js";
 
 /** What in Redis's settings may lose the store. It reads INFO, since hosted services forbid CONFIG. */
-export async function durabilityWarnings(link: Link): Promise<string[]> {
-  const info = await link.call(async (client) => {
+export async function durabilityWarnings(connection: RedisConnection): Promise<string[]> {
+  const info = await connection.call(async (client) => {
     const sections = ["memory", "persistence"].map((section) => client.info(section).catch(unlessRefused));
     return (await Promise.all(sections)).join("\n");
   });

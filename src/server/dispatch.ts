@@ -1,9 +1,9 @@
 import { Http2ServerRequest, Http2ServerResponse, type IncomingHttpHeaders, type ServerHttp2Stream } from "node:http2";
 import { Code } from "@connectrpc/connect";
 import type { Logger } from "../telemetry/log.js";
-import { describeFault } from "../util/errors.js";
+import { describeError } from "../util/errors.js";
 import { http1Call, http2Call } from "./fast-path/call.js";
-import { serveLane } from "./fast-path/serve.js";
+import { serveFastPath } from "./fast-path/serve.js";
 import {
   type Exchange,
   type HttpRequest,
@@ -13,7 +13,7 @@ import {
   requestIdOf,
   sendProblem,
 } from "./http/exchange.js";
-import type { Site } from "./listener-routes.js";
+import type { ListenerRoutes } from "./listener-routes.js";
 import { type ReadAhead, serveRpc } from "./rpc/adapter.js";
 import { isDisconnect } from "./rpc/errors.js";
 import { createHandlers, pathOf } from "./rpc/handlers.js";
@@ -26,14 +26,14 @@ export interface Dispatcher {
 }
 
 /** Sends each request to the fast lane, to Connect, or to a route. No request can make it throw. */
-export function createDispatcher(site: Site, log: Logger): Dispatcher {
-  const handlers = createHandlers(site.mounts, log);
-  const lanes = new Map(site.lanes.map((lane) => [pathOf(lane.method), lane]));
+export function createDispatcher(routes: ListenerRoutes, log: Logger): Dispatcher {
+  const handlers = createHandlers(routes.mounts, log);
+  const fastPaths = new Map(routes.fastPaths.map((fastPath) => [pathOf(fastPath.method), fastPath]));
 
   function report(error: unknown, requestId?: string): void {
     if (!isDisconnect(error))
       log.error(
-        { event: "fault", "x-request-id": requestId, ...describeFault(error) },
+        { event: "fault", "x-request-id": requestId, ...describeError(error) },
         "a request failed unexpectedly",
       );
   }
@@ -54,8 +54,8 @@ export function createDispatcher(site: Site, log: Logger): Dispatcher {
     // HTTP/1.0 has no Host header, and health checkers still speak it.
     if (!hasValidHost(request) && (host !== undefined || handler))
       return sendProblem(exchange, 400, "the Host header is missing or invalid");
-    if (handler) return serveRpc(handler, exchange, site.quotas.bufferedBytes, readAhead);
-    for (const route of site.routes) {
+    if (handler) return serveRpc(handler, exchange, routes.quotas.bufferedBytes, readAhead);
+    for (const route of routes.httpRoutes) {
       const result = route(exchange);
       if (result) return result;
     }
@@ -93,16 +93,16 @@ export function createDispatcher(site: Site, log: Logger): Dispatcher {
 
   return {
     onRequest(request, response, closing) {
-      const lane = lanes.get(request.url ?? "");
+      const fastPath = fastPaths.get(request.url ?? "");
       const handOver = (readAhead?: ReadAhead): void => dispatch(request, response, closing, readAhead);
-      if (!lane) return handOver();
-      serveLane(lane, http1Call(request, response), { quotas: site.quotas, closing, handOver, report });
+      if (!fastPath) return handOver();
+      serveFastPath(fastPath, http1Call(request, response), { quotas: routes.quotas, closing, handOver, report });
     },
     onStream(stream, headers, closing) {
-      const lane = lanes.get(headers[":path"] ?? "");
+      const fastPath = fastPaths.get(headers[":path"] ?? "");
       const handOver = (readAhead?: ReadAhead): void => dispatchStream(stream, headers, closing, readAhead);
-      if (!lane) return handOver();
-      serveLane(lane, http2Call(stream, headers), { quotas: site.quotas, closing, handOver, report });
+      if (!fastPath) return handOver();
+      serveFastPath(fastPath, http2Call(stream, headers), { quotas: routes.quotas, closing, handOver, report });
     },
   };
 }

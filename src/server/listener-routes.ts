@@ -5,9 +5,9 @@ import { AdminService } from "../../gen/keyward/v1/admin_pb.js";
 import { AuthService } from "../../gen/keyward/v1/auth_pb.js";
 import type { Admin } from "../admin/admin.js";
 import type { Service } from "../service/service.js";
-import type { Lane } from "./fast-path/fast-path.js";
-import { createVerifyLanes } from "./fast-path/verify.js";
-import { createGate } from "./gateway/authorize-request.js";
+import type { FastPath } from "./fast-path/fast-path.js";
+import { createVerifyFastPaths } from "./fast-path/verify.js";
+import { createRequestAuthorizer } from "./gateway/authorize-request.js";
 import { createExtAuthz } from "./gateway/ext-authz.js";
 import { createForwardAuthRoute } from "./gateway/forward-auth.js";
 import { createIntrospectionRoute } from "./gateway/introspection.js";
@@ -24,19 +24,19 @@ import { createReflection } from "./rpc/reflection.js";
 import { createStatusRoutes } from "./status/routes.js";
 
 /** All that one listener serves. */
-export interface Site {
+export interface ListenerRoutes {
   readonly mounts: readonly Mount[];
   /** Short cuts for the plain forms of some of the mounted methods. */
-  readonly lanes: readonly Lane[];
-  readonly routes: readonly Route[];
+  readonly fastPaths: readonly FastPath[];
+  readonly httpRoutes: readonly Route[];
   readonly quotas: Quotas;
 }
 
 /** `listen`: everything. */
-export function createMainSite(service: Service, admin: Admin | undefined): Site {
+export function createMainRoutes(service: Service, admin: Admin | undefined): ListenerRoutes {
   const quotas = createQuotas();
-  const gate = createGate(service);
-  const extAuthz = createExtAuthz(service, gate);
+  const authorizeRequest = createRequestAuthorizer(service);
+  const extAuthz = createExtAuthz(service, authorizeRequest);
   const own = [
     mount(AuthService, createAuthService(service, quotas)),
     ...(admin ? [mount(AdminService, createAdminService(admin))] : []),
@@ -59,10 +59,10 @@ export function createMainSite(service: Service, admin: Admin | undefined): Site
       mount(ServerReflection, reflection),
       mount(ServerReflectionAlpha, reflection),
     ],
-    lanes: [...createVerifyLanes(service), extAuthz.lane],
-    routes: [
+    fastPaths: [...createVerifyFastPaths(service), extAuthz.fastPath],
+    httpRoutes: [
       // First, because a gateway asks it about every request.
-      createForwardAuthRoute(service, gate),
+      createForwardAuthRoute(service, authorizeRequest),
       createIntrospectionRoute(service, quotas.bufferedBytes),
       ...publicRoutes(service),
       createMetricsRoute(service),
@@ -72,10 +72,15 @@ export function createMainSite(service: Service, admin: Admin | undefined): Site
 }
 
 /** `public_listen`: key sets, key events and probes, and nothing that takes a token. */
-export function createPublicSite(service: Service): Site {
+export function createPublicRoutes(service: Service): ListenerRoutes {
   const quotas = createQuotas();
   const { getJwks, watchKeys } = createAuthService(service, quotas);
-  return { quotas, mounts: [mount(AuthService, { getJwks, watchKeys })], lanes: [], routes: publicRoutes(service) };
+  return {
+    quotas,
+    mounts: [mount(AuthService, { getJwks, watchKeys })],
+    fastPaths: [],
+    httpRoutes: publicRoutes(service),
+  };
 }
 
 function publicRoutes(service: Service): Route[] {

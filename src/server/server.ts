@@ -7,7 +7,7 @@ import type { Service } from "../service/service.js";
 import { errorCode } from "../util/errors.js";
 import { asClientAnchors } from "../util/tls.js";
 import { createDispatcher } from "./dispatch.js";
-import { createMainSite, createPublicSite, type Site } from "./listener-routes.js";
+import { createMainRoutes, createPublicRoutes, type ListenerRoutes } from "./listener-routes.js";
 import { traceDecisions, traceRequests } from "./tracing.js";
 import { type Listener, listen } from "./transport/listener.js";
 
@@ -34,19 +34,19 @@ export async function startServer(plain: Service): Promise<Server> {
   const service = tracing ? traceDecisions(plain, tracing) : plain;
   const { config } = service.state();
   const admin = createAdmin(service);
-  const open = new Map<ListenerName, { site: Site; listener: Listener }>();
+  const open = new Map<ListenerName, { routes: ListenerRoutes; listener: Listener }>();
 
-  async function openListener(name: ListenerName, address: Address, site: Site): Promise<Listener> {
-    const dispatcher = createDispatcher(site, log);
+  async function openListener(name: ListenerName, address: Address, routes: ListenerRoutes): Promise<Listener> {
+    const dispatcher = createDispatcher(routes, log);
     const listener = await listen({
       address,
       tls: tlsOf(config, name),
       maxConnectionAgeMs: config.maxConnectionAgeMs,
-      ...(tracing ? traceRequests(dispatcher, site, tracing) : dispatcher),
+      ...(tracing ? traceRequests(dispatcher, routes, tracing) : dispatcher),
       onError: (error) =>
         log.error({ event: "accept_failed", error: errorCode(error) }, "a connection could not be accepted"),
     });
-    open.set(name, { site, listener });
+    open.set(name, { routes, listener });
     return listener;
   }
 
@@ -56,9 +56,9 @@ export async function startServer(plain: Service): Promise<Server> {
   }
 
   try {
-    const main = await openListener("main", config.listen, createMainSite(service, admin));
+    const main = await openListener("main", config.listen, createMainRoutes(service, admin));
     const second =
-      config.publicListen && (await openListener("public", config.publicListen, createPublicSite(service)));
+      config.publicListen && (await openListener("public", config.publicListen, createPublicRoutes(service)));
     registerMetrics(open, service.host.registry);
     return {
       addresses: { listen: main.address, url: main.url, publicListen: second?.address, publicUrl: second?.url },
@@ -89,10 +89,14 @@ function tlsOf({ tls }: Config, name: ListenerName): SecureContextOptions | unde
 }
 
 function registerMetrics(
-  open: ReadonlyMap<ListenerName, { site: Site; listener: Listener }>,
+  open: ReadonlyMap<ListenerName, { routes: ListenerRoutes; listener: Listener }>,
   registry: Registry,
 ): void {
-  const gauge = (name: string, help: string, read: (entry: { site: Site; listener: Listener }) => number): void => {
+  const gauge = (
+    name: string,
+    help: string,
+    read: (entry: { routes: ListenerRoutes; listener: Listener }) => number,
+  ): void => {
     new Gauge({
       name,
       help,
@@ -104,6 +108,8 @@ function registerMetrics(
     });
   };
   gauge("keyward_connections", "Open connections", ({ listener }) => listener.connections());
-  gauge("keyward_subscribers", "Open WatchKeys and health watch streams", ({ site }) => site.quotas.subscribers.used());
-  gauge("keyward_streams", "Open VerifyStream and reflection streams", ({ site }) => site.quotas.streams.used());
+  gauge("keyward_subscribers", "Open WatchKeys and health watch streams", ({ routes }) =>
+    routes.quotas.subscribers.used(),
+  );
+  gauge("keyward_streams", "Open VerifyStream and reflection streams", ({ routes }) => routes.quotas.streams.used());
 }

@@ -5,7 +5,7 @@ import type { Service } from "../service/service.js";
 import type { Tracing } from "../telemetry/tracing.js";
 import type { Dispatcher } from "./dispatch.js";
 import { requestIdOf } from "./http/exchange.js";
-import type { Site } from "./listener-routes.js";
+import type { ListenerRoutes } from "./listener-routes.js";
 import { pathOf } from "./rpc/handlers.js";
 
 // Tracing wraps the service and the dispatcher from outside, so that with it off no request meets any of this.
@@ -35,9 +35,13 @@ export function traceDecisions(service: Service, tracing: Tracing): Service {
   };
 }
 
-export function traceRequests({ onRequest, onStream }: Dispatcher, site: Site, tracing: Tracing): Dispatcher {
+export function traceRequests(
+  { onRequest, onStream }: Dispatcher,
+  routes: ListenerRoutes,
+  tracing: Tracing,
+): Dispatcher {
   const methods = new Map(
-    site.mounts.flatMap(({ service }) => service.methods).map((method) => [pathOf(method), method]),
+    routes.mounts.flatMap(({ service }) => service.methods).map((method) => [pathOf(method), method]),
   );
 
   function describe(verb: unknown, url: string, headers: IncomingHttpHeaders) {

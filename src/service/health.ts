@@ -1,7 +1,7 @@
 import type { RevocationView } from "../decision/trust-store.js";
 import { type BreakerState, breakerState } from "../keys/refresh/circuit-breaker.js";
 import { firstLoadTried, isCurrent } from "../keys/snapshot.js";
-import type { Mirror } from "../store/revocation-cache.js";
+import type { RevocationCache } from "../store/revocation-cache.js";
 import { StoreMissingError } from "../store/store.js";
 import type { Issuer } from "./issuers.js";
 import { liveKeys } from "./key-directory.js";
@@ -39,23 +39,25 @@ export interface Health {
 
 export interface HealthInputs {
   readonly state: State;
-  readonly mirror: Mirror | undefined;
+  readonly revocationCache: RevocationCache | undefined;
   readonly redis: DependencyHealth | undefined;
   readonly draining: boolean;
   readonly nowMs: number;
 }
 
 export function assessHealth(inputs: HealthInputs): Health {
-  const { state, mirror, redis, nowMs } = inputs;
-  const issuers = [...state.issuers.values()].map((issuer) => issuerHealth(issuer, state.trust.revocations, nowMs));
-  const store = mirror && storeHealth(mirror, nowMs);
+  const { state, revocationCache, redis, nowMs } = inputs;
+  const issuers = [...state.issuers.values()].map((issuer) =>
+    issuerHealth(issuer, state.trustStore.revocations, nowMs),
+  );
+  const store = revocationCache && storeHealth(revocationCache, nowMs);
   const notReady = whyNotReady(inputs, issuers);
   const troubled = [...issuers, store, redis].some((part) => part && part.status !== "serving");
   return { status: notReady ? "not serving" : troubled ? "degraded" : "serving", notReady, issuers, store, redis };
 }
 
 export function issuerHealth(issuer: Issuer, revocations: RevocationView, nowMs: number): IssuerHealth {
-  const { fetchedAtMs, staleAtMs, failure, skipped } = issuer.feed.snapshot();
+  const { fetchedAtMs, staleAtMs, failure, skipped } = issuer.keyProvider.snapshot();
   const keys = liveKeys(issuer, revocations, nowMs);
   const currentKeys = keys.filter(isCurrent).length;
   const usable = keys.length > 0 && nowMs < staleAtMs;
@@ -66,14 +68,14 @@ export function issuerHealth(issuer: Issuer, revocations: RevocationView, nowMs:
     retiredKeys: keys.length - currentKeys,
     skippedKeys: skipped.length,
     ageMs: fetchedAtMs === undefined ? undefined : nowMs - fetchedAtMs,
-    breaker: breakerState(issuer.feed.breaker(), nowMs),
+    breaker: breakerState(issuer.keyProvider.breaker(), nowMs),
     // KMS answers a disabled version with success, and no key.
     lastError: failure?.message ?? (keys.length === 0 ? skipped[0]?.reason : undefined) ?? "",
   };
 }
 
-function storeHealth(mirror: Mirror, nowMs: number): DependencyHealth {
-  const { syncedAtMs, error, lost } = mirror.status();
+function storeHealth(revocationCache: RevocationCache, nowMs: number): DependencyHealth {
+  const { syncedAtMs, error, lost } = revocationCache.status();
   return {
     status: syncedAtMs === undefined ? "not serving" : error || lost > 0 ? "degraded" : "serving",
     ageMs: syncedAtMs === undefined ? undefined : nowMs - syncedAtMs,
@@ -82,17 +84,17 @@ function storeHealth(mirror: Mirror, nowMs: number): DependencyHealth {
   };
 }
 
-function whyNotReady({ state, mirror, draining }: HealthInputs, health: readonly IssuerHealth[]): string {
-  const { config, trust } = state;
+function whyNotReady({ state, revocationCache, draining }: HealthInputs, health: readonly IssuerHealth[]): string {
+  const { config, trustStore } = state;
   const issuers = [...state.issuers.values()];
   if (draining) return "shutting down";
-  if (!trust.revocations.loaded) {
-    const error = mirror?.status().error;
+  if (!trustStore.revocations.loaded) {
+    const error = revocationCache?.status().error;
     // Other errors may name a file or an address.
     const cause = error instanceof StoreMissingError ? `: ${error.message}` : "";
     return `the revocations have not been loaded from the store${cause}`;
   }
-  if (!issuers.every(({ feed }) => firstLoadTried(feed.snapshot()))) return "keys are loading";
+  if (!issuers.every(({ keyProvider }) => firstLoadTried(keyProvider.snapshot()))) return "keys are loading";
   if (config.apiKeys || config.dev.allowUnverified || config.dev.hs256Secret !== undefined) return "";
   const onlyPublishes = issuers.every(({ publishOnly }) => publishOnly);
   const working = issuers.some(

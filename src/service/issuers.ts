@@ -1,59 +1,59 @@
 import type { IssuerConfig } from "../config/issuer-schema.js";
 import type { Config } from "../config/schema.js";
-import type { KeyFeed } from "../keys/key-provider.js";
-import { createLocalFeed } from "../keys/refresh/local-key-provider.js";
-import type { Board } from "../keys/shared/shared-key-store.js";
+import type { KeyProvider } from "../keys/key-provider.js";
+import { createLocalKeyProvider } from "../keys/refresh/local-key-provider.js";
+import type { SharedKeyStore } from "../keys/shared/shared-key-store.js";
 import { firstLoadTried, type KeySnapshot } from "../keys/snapshot.js";
 import { createSource, type SourceConfig } from "../keys/sources/create-source.js";
 import type { KeyTelemetry } from "../telemetry/key-telemetry.js";
 import { type Clock, within } from "../util/clock.js";
 
 export interface Issuer extends IssuerConfig {
-  readonly feed: KeyFeed;
+  readonly keyProvider: KeyProvider;
 }
 
 /** By name. */
 export type Issuers = ReadonlyMap<string, Issuer>;
 
 /** `initial`: keys that an earlier feed had from the same place. */
-export type OpenFeed = (issuer: IssuerConfig, initial: KeySnapshot | undefined) => Promise<KeyFeed>;
+export type OpenKeyProvider = (issuer: IssuerConfig, initial: KeySnapshot | undefined) => Promise<KeyProvider>;
 
 /** Opens feeds that fetch in this process; those that have a board take turns with other replicas. */
-export function localFeeds(
+export function localKeyProviders(
   { proxy }: Config,
   clock: Clock,
   telemetry: KeyTelemetry,
-  boardOf?: (issuer: IssuerConfig) => Board | undefined,
-): OpenFeed {
+  sharedStoreOf?: (issuer: IssuerConfig) => SharedKeyStore | undefined,
+): OpenKeyProvider {
   return async (issuer, initial) => {
-    const feed = createLocalFeed({
+    const keyProvider = createLocalKeyProvider({
       source: await createSource(issuer.source, { refresh: issuer.refresh, proxy, clock }),
       settings: issuer.refresh,
       clock,
       initial,
-      board: boardOf?.(issuer),
+      sharedStore: sharedStoreOf?.(issuer),
       onRefresh: (report) => telemetry.refreshed(issuer, report),
     });
-    const unfollow = telemetry.follow(issuer.rules.name, feed);
+    const unfollow = telemetry.follow(issuer.rules.name, keyProvider);
     return {
-      ...feed,
+      ...keyProvider,
       close() {
         unfollow();
-        return feed.close();
+        return keyProvider.close();
       },
     };
   };
 }
 
 /** Equal for two configs exactly when one feed can serve both. */
-export function feedId({ rules, source, refresh }: IssuerConfig): string {
+export function keyProviderId({ rules, source, refresh }: IssuerConfig): string {
   return JSON.stringify([rules.name, source, refresh]);
 }
 
 /** The issuers of a config, keeping the feeds and keys of `previous` where they still apply. Closes none of those. */
 export async function openIssuers(
   configs: readonly IssuerConfig[],
-  open: OpenFeed,
+  open: OpenKeyProvider,
   previous?: Issuers,
 ): Promise<Issuers> {
   const issuers = new Map<string, Issuer>();
@@ -61,9 +61,10 @@ export async function openIssuers(
     for (const config of configs) {
       const old = previous?.get(config.rules.name);
       // Keys from another place are not carried over: the operator may be moving away from it for a reason.
-      const initial = old && placeOf(old.source) === placeOf(config.source) ? old.feed.snapshot() : undefined;
-      const feed = old && feedId(old) === feedId(config) ? old.feed : await open(config, initial);
-      issuers.set(config.rules.name, { ...config, feed });
+      const initial = old && placeOf(old.source) === placeOf(config.source) ? old.keyProvider.snapshot() : undefined;
+      const keyProvider =
+        old && keyProviderId(old) === keyProviderId(config) ? old.keyProvider : await open(config, initial);
+      issuers.set(config.rules.name, { ...config, keyProvider });
     }
   } catch (error) {
     await closeIssuers(issuers, previous);
@@ -76,12 +77,12 @@ export async function openIssuers(
 export const MAX_FIRST_LOAD_WAIT_MS = 60_000;
 
 /** Resolves when the feed's first load has been tried. Not bound by `unknown_kid_wait`, which is for requests. */
-export async function awaitFirstLoad(feed: KeyFeed, clock: Clock): Promise<void> {
-  if (firstLoadTried(feed.snapshot())) return;
+export async function awaitFirstLoad(keyProvider: KeyProvider, clock: Clock): Promise<void> {
+  if (firstLoadTried(keyProvider.snapshot())) return;
   let unsubscribe = (): void => {};
   const tried = new Promise<void>((resolve) => {
-    unsubscribe = feed.subscribe(() => {
-      if (firstLoadTried(feed.snapshot())) resolve();
+    unsubscribe = keyProvider.subscribe(() => {
+      if (firstLoadTried(keyProvider.snapshot())) resolve();
     });
   });
   await within(clock, MAX_FIRST_LOAD_WAIT_MS, tried);
@@ -90,8 +91,8 @@ export async function awaitFirstLoad(feed: KeyFeed, clock: Clock): Promise<void>
 
 /** Closes the feeds of `issuers`, except those that `kept` goes on with. */
 export async function closeIssuers(issuers: Issuers, kept?: Issuers): Promise<void> {
-  const unused = [...issuers].filter(([name, { feed }]) => kept?.get(name)?.feed !== feed);
-  await Promise.all(unused.map(([, { feed }]) => feed.close()));
+  const unused = [...issuers].filter(([name, { keyProvider }]) => kept?.get(name)?.keyProvider !== keyProvider);
+  await Promise.all(unused.map(([, { keyProvider }]) => keyProvider.close()));
 }
 
 function placeOf(source: SourceConfig): string {

@@ -33,8 +33,8 @@ export interface KeyDirectory {
 }
 
 /** An issuer's keys without the revoked ones and those past their deadline. */
-export function liveKeys({ rules, feed }: Issuer, revocations: RevocationView, nowMs: number): HeldKey[] {
-  const snapshot = feed.snapshot();
+export function liveKeys({ rules, keyProvider }: Issuer, revocations: RevocationView, nowMs: number): HeldKey[] {
+  const snapshot = keyProvider.snapshot();
   return snapshot.keys.filter(
     ({ key, retiresAtMs }) => nowMs < retiresAtMs && !isKeyRevoked(revocations, rules.name, key, snapshot),
   );
@@ -47,9 +47,9 @@ export function issuerNamed({ issuers }: State, name: string): Issuer {
 }
 
 /** Without them, a revoked key might be handed out. */
-export function loadedRevocations({ trust }: State): RevocationView {
-  if (!trust.revocations.loaded) throw new ServiceError("unavailable", "the revocations have not been loaded");
-  return trust.revocations;
+export function loadedRevocations({ trustStore }: State): RevocationView {
+  if (!trustStore.revocations.loaded) throw new ServiceError("unavailable", "the revocations have not been loaded");
+  return trustStore.revocations;
 }
 
 export function createKeyDirectory(state: () => State, apiKeys: ApiKeyCache | undefined, clock: Clock): KeyDirectory {
@@ -57,13 +57,13 @@ export function createKeyDirectory(state: () => State, apiKeys: ApiKeyCache | un
     const wanted = name || state().config.publish;
     if (wanted === undefined)
       throw new ServiceError("not_found", "no issuer is published here: name one, or set publish in the config");
-    await issuerNamed(state(), wanted).feed.awaitKeys(requestId);
+    await issuerNamed(state(), wanted).keyProvider.awaitKeys(requestId);
     const issuer = issuerNamed(state(), wanted);
     const nowMs = clock.now();
     const keys = liveKeys(issuer, loadedRevocations(state()), nowMs)
       .filter(isCurrent)
       .map(({ key }) => key);
-    if (keys.length === 0 || nowMs >= issuer.feed.snapshot().staleAtMs)
+    if (keys.length === 0 || nowMs >= issuer.keyProvider.snapshot().staleAtMs)
       throw new ServiceError("unavailable", "the issuer has no keys to serve");
     const digest = createHash("sha256").update(
       keys
@@ -85,14 +85,14 @@ export function createKeyDirectory(state: () => State, apiKeys: ApiKeyCache | un
     const waits: (() => KeyWait)[] = [];
     let certain = true;
     for (const issuer of issuers) {
-      const snapshot = issuer.feed.snapshot();
+      const snapshot = issuer.keyProvider.snapshot();
       const keys =
         nowMs < snapshot.staleAtMs ? liveKeys(issuer, revocations, nowMs).filter(({ key }) => key.kid === kid) : [];
       found.push(...keys.map((held) => ({ issuer: issuer.rules.name, key: held.key, current: isCurrent(held) })));
-      if (keys.length > 0) issuer.feed.use(nowMs, requestId);
+      if (keys.length > 0) issuer.keyProvider.use(nowMs, requestId);
       if (keys.length > 0 || isKidRevoked(revocations, issuer.rules.name, kid, snapshot)) continue;
       certain &&= provesAbsence(snapshot, nowMs) || snapshot.expiredKids.has(kid);
-      waits.push(() => issuer.feed.awaitKid(kid, requestId));
+      waits.push(() => issuer.keyProvider.awaitKid(kid, requestId));
     }
     const apiKey = withApiKeys?.peek(kid, nowMs);
     if (typeof apiKey === "object") found.push({ issuer: API_KEYS_ISSUER, key: apiKey, current: true });

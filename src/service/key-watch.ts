@@ -36,7 +36,8 @@ export function createKeyWatch({ state, subscribe, clock }: KeyWatchOptions): Wa
 
   function demand(): void {
     const names = new Set(demands.values());
-    for (const [name, { feed }] of state().issuers) if (names.has("") || names.has(name)) feed.use(clock.now());
+    for (const [name, { keyProvider }] of state().issuers)
+      if (names.has("") || names.has(name)) keyProvider.use(clock.now());
   }
 
   function eventFor(name: string, last: KeyEvent | undefined, heartbeat: boolean): KeyEvent | undefined {
@@ -44,7 +45,7 @@ export function createKeyWatch({ state, subscribe, clock }: KeyWatchOptions): Wa
     const revocations = loadedRevocations(state());
     const issuer = state().issuers.get(name);
     const keys = issuer ? liveKeys(issuer, revocations, nowMs) : [];
-    const snapshot = issuer?.feed.snapshot();
+    const snapshot = issuer?.keyProvider.snapshot();
     const staleAtMs = snapshot?.fetchedAtMs === undefined ? undefined : snapshot.staleAtMs;
     const isRevoked = (kid: string): boolean =>
       isKidRevoked(revocations, name, kid, snapshot ?? EMPTY_SNAPSHOT, last?.keys);

@@ -3,7 +3,7 @@ import { REVOCATION_KINDS } from "../store/store.js";
 import type { Service } from "./service.js";
 
 /** Metrics that are read from the service at each scrape. `aggregator` says how those of several workers combine. */
-export function registerServiceMetrics({ state, stored, health }: Service, registry: Registry): void {
+export function registerServiceMetrics({ state, storage, health }: Service, registry: Registry): void {
   const registers = [registry];
   const gauge = (name: string, help: string, aggregator: "sum" | "min", read: () => number): void => {
     const metric: Gauge = new Gauge({ name, help, aggregator, registers, collect: () => metric.set(read()) });
@@ -24,7 +24,7 @@ export function registerServiceMetrics({ state, stored, health }: Service, regis
   });
   if (state().config.redis)
     gauge("keyward_redis_up", "1 when Redis answers", "min", () => Number(health().redis?.lastError === ""));
-  if (!stored) return;
+  if (!storage) return;
   gauge("keyward_store_up", "1 when the store answers and is whole", "min", () =>
     Number(health().store?.status === "serving"),
   );
@@ -35,7 +35,7 @@ export function registerServiceMetrics({ state, stored, health }: Service, regis
     aggregator: "max",
     registers,
     collect() {
-      for (const kind of REVOCATION_KINDS) this.set({ kind }, stored.mirror.revocations().count(kind));
+      for (const kind of REVOCATION_KINDS) this.set({ kind }, storage.revocationCache.revocations().count(kind));
     },
   });
 }

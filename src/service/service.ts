@@ -5,15 +5,15 @@ import { hasUsableKeys } from "../keys/snapshot.js";
 import { createDecisionTelemetry } from "../telemetry/decision-telemetry.js";
 import type { Logs } from "../telemetry/log.js";
 import type { Cancel, Clock } from "../util/clock.js";
-import { createSignal } from "../util/notifier.js";
+import { createNotifier } from "../util/notifier.js";
 import { createBulkVerifier, type VerifyMany } from "./bulk-verifier.js";
 import { assessHealth, type DependencyHealth, type Health } from "./health.js";
-import { awaitFirstLoad, closeIssuers, type OpenFeed, openIssuers } from "./issuers.js";
+import { awaitFirstLoad, closeIssuers, type OpenKeyProvider, openIssuers } from "./issuers.js";
 import { createKeyDirectory, type KeyDirectory } from "./key-directory.js";
 import { createKeyWatch, type WatchKeys } from "./key-watch.js";
 import { registerServiceMetrics } from "./metrics.js";
 import { createState, type State } from "./state.js";
-import { openStored, type Stored } from "./storage.js";
+import { openStorage, type Storage } from "./storage.js";
 import { createVerifier, type Verify } from "./verifier.js";
 
 /** What differs between a process that runs alone and one worker among several. */
@@ -21,18 +21,18 @@ export interface Host {
   readonly clock: Clock;
   readonly logs: Logs;
   readonly registry: Registry;
-  readonly openFeed: OpenFeed;
+  readonly openKeyProvider: OpenKeyProvider;
   /** The metrics of the whole service, in Prometheus' text format. */
   metrics(): Promise<string>;
   /** Resolves when the other workers have caught up with the store. */
-  syncPeers(): Promise<void>;
+  syncWorkers(): Promise<void>;
   redisHealth(): DependencyHealth | undefined;
 }
 
 /** Keyward without its doors. Nothing here knows of HTTP or Connect. */
 export interface Service extends KeyDirectory {
   readonly host: Host;
-  readonly stored: Stored | undefined;
+  readonly storage: Storage | undefined;
   state(): State;
   readonly verify: Verify;
   readonly verifyMany: VerifyMany;
@@ -48,41 +48,49 @@ export interface Service extends KeyDirectory {
 /** The one place that wires the parts together. */
 export async function createService(config: Config, host: Host): Promise<Service> {
   const { clock, logs, registry } = host;
-  const stored = await openStored(config, clock, logs);
-  let current = await createState(config, await openIssuers(config.issuers, host.openFeed), stored);
+  const storage = await openStorage(config, clock, logs);
+  let current = await createState(config, await openIssuers(config.issuers, host.openKeyProvider), storage);
   let draining = false;
   const state = (): State => current;
 
-  const changed = createSignal();
-  const follow = (): Cancel[] => [...current.issuers.values()].map(({ feed }) => feed.subscribe(changed.notify));
+  const changed = createNotifier();
+  const follow = (): Cancel[] =>
+    [...current.issuers.values()].map(({ keyProvider }) => keyProvider.subscribe(changed.notify));
   let following = follow();
-  stored?.mirror.subscribe(changed.notify);
-  const warnOfOrphans = orphanWarner(state, stored, logs);
-  stored?.mirror.subscribe(warnOfOrphans);
+  storage?.revocationCache.subscribe(changed.notify);
+  const warnOfOrphans = orphanWarner(state, storage, logs);
+  storage?.revocationCache.subscribe(warnOfOrphans);
   warnOfOrphans();
 
   const telemetry = createDecisionTelemetry(registry, logs, clock);
-  const verify = createVerifier({ state, apiKeys: stored?.apiKeys, clock, telemetry });
+  const verify = createVerifier({ state, apiKeys: storage?.apiKeys, clock, telemetry });
 
   const service: Service = {
     host,
-    stored,
+    storage,
     state,
     verify,
     verifyMany: createBulkVerifier(verify, telemetry),
-    ...createKeyDirectory(state, stored?.apiKeys, clock),
+    ...createKeyDirectory(state, storage?.apiKeys, clock),
     watchKeys: createKeyWatch({ state, subscribe: changed.subscribe, clock }),
     health() {
       const nowMs = clock.now();
       // A service that is not ready gets no requests, so the probe itself has to be the demand that heals it.
-      for (const { feed } of current.issuers.values()) if (!hasUsableKeys(feed.snapshot(), nowMs)) feed.use(nowMs);
-      return assessHealth({ state: current, mirror: stored?.mirror, redis: host.redisHealth(), draining, nowMs });
+      for (const { keyProvider } of current.issuers.values())
+        if (!hasUsableKeys(keyProvider.snapshot(), nowMs)) keyProvider.use(nowMs);
+      return assessHealth({
+        state: current,
+        revocationCache: storage?.revocationCache,
+        redis: host.redisHealth(),
+        draining,
+        nowMs,
+      });
     },
     async reload(next) {
       const previous = current;
-      const issuers = await openIssuers(next.issuers, host.openFeed, previous.issuers);
-      await Promise.all([...issuers.values()].map(({ feed }) => awaitFirstLoad(feed, clock)));
-      current = await createState(next, issuers, stored);
+      const issuers = await openIssuers(next.issuers, host.openKeyProvider, previous.issuers);
+      await Promise.all([...issuers.values()].map(({ keyProvider }) => awaitFirstLoad(keyProvider, clock)));
+      current = await createState(next, issuers, storage);
       for (const stop of following) stop();
       following = follow();
       changed.notify();
@@ -94,7 +102,7 @@ export async function createService(config: Config, host: Host): Promise<Service
     },
     async close() {
       telemetry.close();
-      await Promise.all([closeIssuers(current.issuers), stored?.close()]);
+      await Promise.all([closeIssuers(current.issuers), storage?.close()]);
     },
   };
   registerServiceMetrics(service, registry);
@@ -102,12 +110,12 @@ export async function createService(config: Config, host: Host): Promise<Service
 }
 
 /** Revocations go by the issuer's name, so renaming an issuer lifts them. Warns once for each config. */
-function orphanWarner(state: () => State, stored: Stored | undefined, { log }: Logs): () => void {
+function orphanWarner(state: () => State, storage: Storage | undefined, { log }: Logs): () => void {
   let checked: State | undefined;
   return () => {
-    if (!stored?.mirror.loaded || checked === state()) return;
+    if (!storage?.revocationCache.loaded || checked === state()) return;
     checked = state();
-    const named = new Set(Array.from(stored.mirror.revocations().values(), ({ issuer }) => issuer));
+    const named = new Set(Array.from(storage.revocationCache.revocations().values(), ({ issuer }) => issuer));
     for (const issuer of named) {
       if (issuer === API_KEYS_ISSUER || checked.issuers.has(issuer)) continue;
       log.warn(

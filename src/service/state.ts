@@ -2,21 +2,21 @@ import type { Config } from "../config/schema.js";
 import { createIssuerIndex, type IssuerRules } from "../decision/issuers.js";
 import type { Policy } from "../decision/policy/requirement.js";
 import { createTokenCache, DEFAULT_CACHE_BYTES, type TokenCache } from "../decision/token-cache.js";
-import { NO_API_KEYS, NO_REVOCATIONS, type Trust } from "../decision/trust-store.js";
+import { NO_API_KEYS, NO_REVOCATIONS, type TrustStore } from "../decision/trust-store.js";
 import { EMPTY_SNAPSHOT } from "../keys/snapshot.js";
 import type { ClaimSource } from "../token/claim-mapping.js";
 import type { Issuers } from "./issuers.js";
-import type { Stored } from "./storage.js";
+import type { Storage } from "./storage.js";
 
 /** All that follows from one config. A reload swaps it whole. */
 export interface State {
   readonly config: Config;
   readonly issuers: Issuers;
-  readonly trust: Trust;
+  readonly trustStore: TrustStore;
   readonly cache: TokenCache | undefined;
 }
 
-export async function createState(config: Config, issuers: Issuers, stored: Stored | undefined): Promise<State> {
+export async function createState(config: Config, issuers: Issuers, storage: Storage | undefined): Promise<State> {
   const verifying = await Promise.all(
     config.issuers.filter(({ publishOnly }) => !publishOnly).map(({ rules }) => compileMappings(rules)),
   );
@@ -24,11 +24,11 @@ export async function createState(config: Config, issuers: Issuers, stored: Stor
     config,
     issuers,
     cache: config.cache ? createTokenCache(DEFAULT_CACHE_BYTES) : undefined,
-    trust: {
+    trustStore: {
       issuers: createIssuerIndex(verifying, config.apiKeys),
-      keysOf: (name) => issuers.get(name)?.feed.snapshot() ?? EMPTY_SNAPSHOT,
-      apiKeys: stored?.apiKeys ?? NO_API_KEYS,
-      revocations: stored?.mirror ?? NO_REVOCATIONS,
+      keysOf: (name) => issuers.get(name)?.keyProvider.snapshot() ?? EMPTY_SNAPSHOT,
+      apiKeys: storage?.apiKeys ?? NO_API_KEYS,
+      revocations: storage?.revocationCache ?? NO_REVOCATIONS,
       policies: await compilePolicies(config.policies),
       dev: config.dev,
       onKeysUnavailable: config.onKeysUnavailable,
@@ -49,8 +49,8 @@ async function compileMappings(rules: IssuerRules): Promise<IssuerRules> {
 async function compilePolicies(configs: Config["policies"]): Promise<Map<string, Policy>> {
   const policies = new Map<string, Policy>();
   for (const [name, { cel, ...requirement }] of Object.entries(configs)) {
-    const holds = cel === undefined ? undefined : (await import("../decision/policy/cel/cel.js")).compileCel(cel);
-    policies.set(name, { ...requirement, holds });
+    const condition = cel === undefined ? undefined : (await import("../decision/policy/cel/cel.js")).compileCel(cel);
+    policies.set(name, { ...requirement, condition });
   }
   return policies;
 }

@@ -1,7 +1,7 @@
 import type { Config } from "../config/schema.js";
 import { type ApiKeyCache, createApiKeyCache } from "../store/api-key-cache.js";
 import { openStore } from "../store/open.js";
-import { createMirror, type Mirror } from "../store/revocation-cache.js";
+import { createRevocationCache, type RevocationCache } from "../store/revocation-cache.js";
 import type { Store } from "../store/store.js";
 import type { Logs } from "../telemetry/log.js";
 import { type Clock, within } from "../util/clock.js";
@@ -10,24 +10,24 @@ import { type Clock, within } from "../util/clock.js";
 const FIRST_LOAD_WAIT_MS = 5000;
 
 /** The store, and what is kept of it in memory. */
-export interface Stored {
+export interface Storage {
   readonly store: Store;
-  readonly mirror: Mirror;
+  readonly revocationCache: RevocationCache;
   readonly apiKeys: ApiKeyCache;
   close(): Promise<void>;
 }
 
 /** Undefined when there is no store. A SQLite file that cannot be read is an error; a Redis that is down is waited for. */
-export async function openStored(config: Config, clock: Clock, { log }: Logs): Promise<Stored | undefined> {
+export async function openStorage(config: Config, clock: Clock, { log }: Logs): Promise<Storage | undefined> {
   const store = await openStore(config, { patient: true });
   if (!store) return undefined;
   const apiKeys = createApiKeyCache({
-    store: { getApiKeys: (kids) => mirror.getApiKeys(kids) },
+    store: { getApiKeys: (kids) => revocationCache.getApiKeys(kids) },
     clock,
-    mirror: () => mirror,
+    revocationCache: () => revocationCache,
     maxStaleMs: config.apiKeys?.maxStaleMs ?? 0,
   });
-  const mirror = createMirror({
+  const revocationCache = createRevocationCache({
     store,
     clock,
     onApiKeyChange: apiKeys.forget,
@@ -39,10 +39,10 @@ export async function openStored(config: Config, clock: Clock, { log }: Logs): P
     },
   });
   const close = (): Promise<void> => {
-    mirror.close();
+    revocationCache.close();
     return store.close();
   };
-  const firstLoad = mirror.sync();
+  const firstLoad = revocationCache.sync();
   if (config.store?.kind !== "sqlite") await within(clock, FIRST_LOAD_WAIT_MS, firstLoad).catch(() => {});
   else {
     await firstLoad.catch(async (error) => {
@@ -50,5 +50,5 @@ export async function openStored(config: Config, clock: Clock, { log }: Logs): P
       throw error;
     });
   }
-  return { store, mirror, apiKeys, close };
+  return { store, revocationCache, apiKeys, close };
 }

@@ -1,7 +1,7 @@
 import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision } from "../decision/decision.js";
 import { DENY } from "../decision/denials.js";
-import type { Inquiry, Want } from "../decision/trust-store.js";
+import type { DecisionContext, MissingInput } from "../decision/trust-store.js";
 import type { KeyWait } from "../keys/key-provider.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import type { DecisionTelemetry } from "../telemetry/decision-telemetry.js";
@@ -27,12 +27,13 @@ const MAX_WAITING_BYTES = 64 * 1024 * 1024;
 export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOptions): Verify {
   let waitingBytes = 0;
 
-  function supply(want: Want, requestId: string | undefined): KeyWait {
-    if (want.kind === "doubt") return void state().issuers.get(want.issuer)?.feed.doubtKid(want.kid, requestId);
-    telemetry.missed(want, requestId);
+  function supply(missing: MissingInput, requestId: string | undefined): KeyWait {
+    if (missing.kind === "doubt")
+      return void state().issuers.get(missing.issuer)?.keyProvider.recheckKid(missing.kid, requestId);
+    telemetry.missed(missing, requestId);
     if (waitingBytes > MAX_WAITING_BYTES) return "overloaded";
-    if (want.kind === "api-key") return apiKeys?.load(want.kid);
-    return state().issuers.get(want.issuer)?.feed.awaitKid(want.kid, requestId);
+    if (missing.kind === "api-key") return apiKeys?.load(missing.kid);
+    return state().issuers.get(missing.issuer)?.keyProvider.awaitKid(missing.kid, requestId);
   }
 
   async function decideAfter(
@@ -45,11 +46,11 @@ export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOpt
     waitingBytes += request.token.length;
     await wait;
     waitingBytes -= request.token.length;
-    const { trust, cache } = state();
-    const inquiry: Inquiry = { trust, nowMs: clock.now() };
-    const decision = decide(request, inquiry, cache);
+    const { trustStore, cache } = state();
+    const context: DecisionContext = { trustStore, nowMs: clock.now() };
+    const decision = decide(request, context, cache);
     // A reload has closed the feed that the request was waiting for, and the new one has not been asked.
-    const again = state() !== before && inquiry.want && supply(inquiry.want, requestId);
+    const again = state() !== before && context.missing && supply(context.missing, requestId);
     if (again instanceof Promise) return decideAfter(again, request, startMs, requestId);
     telemetry.decided(decision, performance.now() - startMs, requestId);
     return decision;
@@ -57,11 +58,17 @@ export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOpt
 
   return (request, requestId) => {
     const startMs = performance.now();
-    const { trust, cache, issuers } = state();
-    const inquiry: Inquiry = { trust, nowMs: clock.now(), onStep: undefined, issuer: undefined, want: undefined };
-    let decision = decide(request, inquiry, cache);
-    const wait = inquiry.want && supply(inquiry.want, requestId);
-    if (inquiry.issuer !== undefined) issuers.get(inquiry.issuer)?.feed.use(inquiry.nowMs, requestId);
+    const { trustStore, cache, issuers } = state();
+    const context: DecisionContext = {
+      trustStore,
+      nowMs: clock.now(),
+      onStep: undefined,
+      issuer: undefined,
+      missing: undefined,
+    };
+    let decision = decide(request, context, cache);
+    const wait = context.missing && supply(context.missing, requestId);
+    if (context.issuer !== undefined) issuers.get(context.issuer)?.keyProvider.use(context.nowMs, requestId);
     if (wait === "overloaded") decision = DENY.overloaded;
     else if (wait) return decideAfter(wait, request, startMs, requestId);
     telemetry.decided(decision, performance.now() - startMs, requestId);

@@ -1,22 +1,22 @@
 import { el, having } from "./dom.js";
 import { duration, kidLabel, timeOfDay } from "./format.js";
-import type { KeyNews, Report } from "./wire.js";
+import type { KeyHistoryEvent, Report } from "./wire.js";
 
-const SOURCE_NEWS: Partial<Record<KeyNews["kind"], string>> = {
+const SOURCE_EVENTS: Partial<Record<KeyHistoryEvent["kind"], string>> = {
   failing: "its keys cannot be refreshed",
   recovered: "its keys are refreshed again",
 };
 
-export function events({ events: news, nowMs }: Report): HTMLElement {
-  if (news.length === 0) return el("p", "quiet", "No key has changed since the service started.");
-  const rows = news.map(({ atMs, issuer, kind, kid }) =>
+export function events({ events: recentEvents, nowMs }: Report): HTMLElement {
+  if (recentEvents.length === 0) return el("p", "quiet", "No key has changed since the service started.");
+  const rows = recentEvents.map(({ atMs, issuer, kind, kid }) =>
     el(
       "li",
       "",
       having(el("span", "quiet", timeOfDay(atMs)), { title: `${duration(nowMs - atMs)} ago` }),
       el("b", kind, kind),
       el("span", "name", issuer),
-      kid === "" ? el("span", "quiet", SOURCE_NEWS[kind] ?? "") : kidLabel(kid),
+      kid === "" ? el("span", "quiet", SOURCE_EVENTS[kind] ?? "") : kidLabel(kid),
     ),
   );
   // It scrolls, so a keyboard has to reach it.
@@ -26,6 +26,6 @@ export function events({ events: news, nowMs }: Report): HTMLElement {
 /** For a screen reader, which would otherwise read the whole list at each change. */
 export function latestEvent({ events: [latest] }: Report): string {
   return latest
-    ? `${timeOfDay(latest.atMs)}, ${latest.issuer}: ${SOURCE_NEWS[latest.kind] ?? `key ${latest.kind}`}`
+    ? `${timeOfDay(latest.atMs)}, ${latest.issuer}: ${SOURCE_EVENTS[latest.kind] ?? `key ${latest.kind}`}`
     : "";
 }

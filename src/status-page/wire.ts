@@ -13,7 +13,7 @@ export interface Report {
   readonly omittedIssuers: number;
   readonly dependencies: readonly DependencyReport[];
   /** Newest first. */
-  readonly events: readonly KeyNews[];
+  readonly events: readonly KeyHistoryEvent[];
   /** Left out when they could not be gathered in time. */
   readonly decisions: DecisionCounts | undefined;
   readonly policies: readonly string[];
@@ -42,7 +42,7 @@ export interface KeyLife {
   readonly endsAtMs: number | undefined;
 }
 
-export interface KeyNews {
+export interface KeyHistoryEvent {
   readonly atMs: number;
   readonly issuer: string;
   readonly kind: "added" | "retired" | "expired" | "revoked" | "replaced" | "failing" | "recovered";

@@ -5,7 +5,7 @@ import type { ApiKeyView, RevocationView } from "../decision/trust-store.js";
 import { importJwk, isUsable, type PublicKey } from "../keys/jwk/public-key.js";
 import { type Clock, within } from "../util/clock.js";
 import { coalesce } from "../util/coalesce.js";
-import type { Mirror } from "./revocation-cache.js";
+import type { RevocationCache } from "./revocation-cache.js";
 import {
   type ApiKeyReader,
   type ApiKeyRecord,
@@ -51,13 +51,13 @@ export interface ApiKeyCache extends ApiKeyView, ApiKeyReader {
 
 export interface ApiKeyCacheOptions {
   readonly store: Pick<Store, "getApiKeys">;
-  readonly mirror: () => Mirror;
+  readonly revocationCache: () => RevocationCache;
   readonly clock: Clock;
   /** Entries serve for this long after the mirror last heard from the store. */
   readonly maxStaleMs: number;
 }
 
-export function createApiKeyCache({ store, mirror, clock, maxStaleMs }: ApiKeyCacheOptions): ApiKeyCache {
+export function createApiKeyCache({ store, revocationCache, clock, maxStaleMs }: ApiKeyCacheOptions): ApiKeyCache {
   const keys = new LRUCache<string, { key: PublicKey; subject: string; createdAtMs: number }>({ max: MAX_CACHED_KEYS });
   const unknown = new LRUCache<string, "absent" | "damaged">({ max: MAX_UNKNOWN_KIDS });
   /** Kids that wait for the store. `outdated`: it changed while it was being read, so the answer may be the old one. */
@@ -109,7 +109,7 @@ export function createApiKeyCache({ store, mirror, clock, maxStaleMs }: ApiKeyCa
   const cache: ApiKeyCache = {
     /** Others cache what the route gives them, so it gives nothing that the store has not just vouched for. */
     async getApiKey(kid) {
-      const { error } = mirror().status();
+      const { error } = revocationCache().status();
       if (error && isApiKeyKid(kid)) throw error;
       if (cache.peek(kid, clock.now()) === undefined) await cache.load(kid);
       const key = cache.peek(kid, clock.now());
@@ -121,7 +121,7 @@ export function createApiKeyCache({ store, mirror, clock, maxStaleMs }: ApiKeyCa
       const entry = keys.get(kid);
       if (!entry && (!isApiKeyKid(kid) || unknown.has(kid))) return "unknown";
       if (!entry) return undefined;
-      const revocations = mirror();
+      const revocations = revocationCache();
       if (revokedAtMsOf(entry, revocations) !== undefined) return "unknown";
       const { syncedAtMs } = revocations.status();
       return syncedAtMs !== undefined && nowMs - syncedAtMs < maxStaleMs ? entry.key : undefined;

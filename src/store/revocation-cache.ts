@@ -1,7 +1,7 @@
 import type { RevocationView } from "../decision/trust-store.js";
 import { type Cancel, type Clock, every } from "../util/clock.js";
 import { coalesce } from "../util/coalesce.js";
-import { createSignal } from "../util/notifier.js";
+import { createNotifier } from "../util/notifier.js";
 import { allRevocations } from "./pages.js";
 import { createRevocationSet, type RevocationSet } from "./revocation-set.js";
 import { createRevokedApiKeys } from "./revoked-api-keys.js";
@@ -10,7 +10,7 @@ import { asStoreError, type Change, type Revocation, type Store, type StoreError
 /** How often the store is asked for changes that other processes made. */
 export const POLL_MS = 250;
 
-export interface MirrorStatus {
+export interface RevocationCacheStatus {
   /** When the store last confirmed that we have all its changes. */
   readonly syncedAtMs: number | undefined;
   /** Why the last look at the store failed. */
@@ -20,34 +20,34 @@ export interface MirrorStatus {
 }
 
 /** What a mirror obeys, and a new one may not learn from the store. */
-export interface Legacy {
+export interface HandoverState {
   readonly lost: readonly Revocation[];
   readonly revokedApiKeys: readonly [kid: string, revokedAtMs: number][];
 }
 
 /** The store's revocations in memory, following its log of changes. It outlives any failure of the store. */
-export interface Mirror extends RevocationView {
+export interface RevocationCache extends RevocationView {
   revocations(): Pick<RevocationSet, "find" | "count" | "values" | "keysOf" | "pinsOf">;
   /** Reads from the store, but a key that this replica has known as revoked stays so. */
   readonly getApiKeys: Store["getApiKeys"];
   /** Resolves when every write that was acknowledged before this call is in force here. */
   sync(): Promise<void>;
-  status(): MirrorStatus;
-  legacy(): Legacy;
+  status(): RevocationCacheStatus;
+  handoverState(): HandoverState;
   /** Obeys another mirror's legacy too. The next `sync` counts what the store lacks of it. */
-  inherit(legacy: Legacy): void;
+  inherit(handoverState: HandoverState): void;
   /** Tells when the revoked signing keys may have changed. */
   subscribe(listener: () => void): Cancel;
   close(): void;
 }
 
-export interface MirrorOptions {
+export interface RevocationCacheOptions {
   readonly store: Store;
   readonly clock: Clock;
   /** An API key changed; without a kid, any may have. */
   readonly onApiKeyChange: (kid?: string) => void;
   /** The error, or the count of lost revocations, changed. */
-  readonly onStatus: (status: MirrorStatus) => void;
+  readonly onStatus: (status: RevocationCacheStatus) => void;
 }
 
 const covers = (a: Revocation, b: Revocation): boolean =>
@@ -59,13 +59,18 @@ const widest = (a: Revocation, b: Revocation): Revocation => ({
   expiresAtMs: a.expiresAtMs && Math.max(a.expiresAtMs, b.expiresAtMs ?? 0),
 });
 
-export function createMirror({ store, clock, onApiKeyChange, onStatus }: MirrorOptions): Mirror {
-  const keysChanged = createSignal();
+export function createRevocationCache({
+  store,
+  clock,
+  onApiKeyChange,
+  onStatus,
+}: RevocationCacheOptions): RevocationCache {
+  const keysChanged = createNotifier();
   const lostIds = new Set<string>();
   const apiKeys = createRevokedApiKeys(store);
   let set = createRevocationSet();
   let cursor: string | undefined;
-  let status: MirrorStatus = { syncedAtMs: undefined, error: undefined, lost: 0 };
+  let status: RevocationCacheStatus = { syncedAtMs: undefined, error: undefined, lost: 0 };
 
   function apply(change: Change): void {
     if (change.type === "api-key") {
@@ -102,7 +107,7 @@ export function createMirror({ store, clock, onApiKeyChange, onStatus }: MirrorO
     for await (const page of allRevocations(store)) for (const revocation of page) next.put(revocation);
     // It may also have lost data since we last asked, or between two pages.
     const diverged = cursor !== undefined && (knownDiverged || (await store.changesSince(cursor)) === "diverged");
-    if (diverged) apiKeys.doubtAll();
+    if (diverged) apiKeys.recheckAll();
     // A store that has lost data must not look like "nothing is revoked".
     for (const known of set.values()) {
       if (!diverged && !lostIds.has(known.id)) continue;
@@ -134,7 +139,7 @@ export function createMirror({ store, clock, onApiKeyChange, onStatus }: MirrorO
     }
   }
 
-  function report(next: MirrorStatus): void {
+  function report(next: RevocationCacheStatus): void {
     const changed = next.error?.message !== status.error?.message || next.lost !== status.lost;
     status = next;
     if (changed) onStatus(next);
@@ -160,11 +165,11 @@ export function createMirror({ store, clock, onApiKeyChange, onStatus }: MirrorO
     getApiKeys: apiKeys.read,
     sync,
     status: () => status,
-    legacy: () => ({ lost: [...lostIds].flatMap((id) => set.get(id) ?? []), revokedApiKeys: apiKeys.entries() }),
+    handoverState: () => ({ lost: [...lostIds].flatMap((id) => set.get(id) ?? []), revokedApiKeys: apiKeys.entries() }),
     inherit({ lost, revokedApiKeys }) {
       for (const known of lost) keep(known, set);
       for (const [kid, revokedAtMs] of revokedApiKeys) apiKeys.changed(kid, revokedAtMs);
-      apiKeys.doubtAll();
+      apiKeys.recheckAll();
       keysChanged.notify();
       onApiKeyChange();
     },

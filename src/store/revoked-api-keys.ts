@@ -10,7 +10,7 @@ export interface RevokedApiKeys {
   readonly read: Store["getApiKeys"];
   changed(kid: string, revokedAtMs: number | undefined): void;
   /** The store has lost writes. */
-  doubtAll(): void;
+  recheckAll(): void;
   /** Asks the store about those that are in doubt. */
   check(): Promise<void>;
   /** How many the store has as good keys. */
@@ -19,7 +19,7 @@ export interface RevokedApiKeys {
 }
 
 export function createRevokedApiKeys(store: Pick<Store, "getApiKeys">): RevokedApiKeys {
-  const doubted = new Set<string>();
+  const toRecheck = new Set<string>();
   const lost = new Set<string>();
   // Bounded by size, since `max` would allocate all its room at once.
   const revokedAt = new LRUCache<string, number>({
@@ -27,7 +27,7 @@ export function createRevokedApiKeys(store: Pick<Store, "getApiKeys">): RevokedA
     sizeCalculation: () => 1,
     noDisposeOnSet: true,
     dispose(_, kid) {
-      doubted.delete(kid);
+      toRecheck.delete(kid);
       lost.delete(kid);
     },
   });
@@ -44,16 +44,16 @@ export function createRevokedApiKeys(store: Pick<Store, "getApiKeys">): RevokedA
       if (revokedAtMs !== undefined) {
         revokedAt.set(kid, revokedAtMs);
         lost.delete(kid);
-      } else if (revokedAt.has(kid)) doubted.add(kid);
+      } else if (revokedAt.has(kid)) toRecheck.add(kid);
     },
-    doubtAll() {
-      for (const kid of revokedAt.keys()) doubted.add(kid);
+    recheckAll() {
+      for (const kid of revokedAt.keys()) toRecheck.add(kid);
     },
     async check() {
-      for (const all = [...doubted]; all.length > 0; ) {
+      for (const all = [...toRecheck]; all.length > 0; ) {
         const kids = all.splice(0, KIDS_PER_CHECK);
         const records = await store.getApiKeys(kids);
-        for (const kid of kids) for (const set of [doubted, lost]) set.delete(kid);
+        for (const kid of kids) for (const set of [toRecheck, lost]) set.delete(kid);
         for (const { kid, revokedAtMs } of records) if (revokedAtMs === undefined) lost.add(kid);
       }
     },

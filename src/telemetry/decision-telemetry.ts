@@ -2,14 +2,14 @@ import { randomUUID } from "node:crypto";
 import { Counter, type Registry } from "prom-client";
 import type { Decision, Mode } from "../decision/decision.js";
 import { REASONS, type Reason } from "../decision/reasons.js";
-import type { Want } from "../decision/trust-store.js";
+import type { MissingInput } from "../decision/trust-store.js";
 import { type Clock, every } from "../util/clock.js";
 import { type Logs, logHash } from "./log.js";
 import { createQuickHistogram } from "./quick-histogram.js";
 
 export interface DecisionTelemetry {
   decided(decision: Decision, durationMs: number, requestId: string | undefined): void;
-  missed(want: Want, requestId: string | undefined): void;
+  missed(missing: MissingInput, requestId: string | undefined): void;
   /** Writes the denials that are not yet in the audit trail, and stops. */
   close(): void;
 }
@@ -70,12 +70,12 @@ export function createDecisionTelemetry(registry: Registry, { log, audit }: Logs
       if (debugging())
         log.debug({ event: "decision", "x-request-id": requestId ?? randomUUID(), mode, reason, detail }, "decided");
     },
-    missed(want, requestId) {
-      const issuer = want.kind === "api-key" ? "api-keys" : want.issuer;
+    missed(missing, requestId) {
+      const issuer = missing.kind === "api-key" ? "api-keys" : missing.issuer;
       misses.inc({ issuer });
       if (debugging()) {
         log.debug(
-          { event: "kid_miss", "x-request-id": requestId ?? randomUUID(), issuer, kid_hash: logHash(want.kid) },
+          { event: "kid_miss", "x-request-id": requestId ?? randomUUID(), issuer, kid_hash: logHash(missing.kid) },
           "kid not in memory",
         );
       }

@@ -1,6 +1,6 @@
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import type { IssuerConfig } from "../config/issuer-schema.js";
-import type { KeyFeed } from "../keys/key-provider.js";
+import type { KeyProvider } from "../keys/key-provider.js";
 import { type Breaker, breakerState } from "../keys/refresh/circuit-breaker.js";
 import type { RefreshReport } from "../keys/refresh/refresher.js";
 import { diffKeys } from "../keys/rotation.js";
@@ -14,7 +14,7 @@ import type { Logs } from "./log.js";
 export interface KeyTelemetry {
   refreshed(issuer: IssuerConfig, report: RefreshReport): void;
   /** Follows a feed until the result is called. */
-  follow(issuer: string, feed: KeyFeed): () => void;
+  follow(issuer: string, keyProvider: KeyProvider): () => void;
 }
 
 const BREAKER_VALUES = { closed: 0, "half-open": 1, open: 2 };
@@ -22,7 +22,7 @@ const BREAKER_VALUES = { closed: 0, "half-open": 1, open: 2 };
 const MAX_LISTED = 20;
 
 export function createKeyTelemetry(registry: Registry, { log, audit, tracing }: Logs, clock: Clock): KeyTelemetry {
-  const feeds = new Map<string, KeyFeed>();
+  const keyProviders = new Map<string, KeyProvider>();
   /** Seconds of the breaker's finished openings, by issuer. */
   const openSeconds = new Map<string, number>();
   const lastRequestId = new Map<string, string>();
@@ -34,13 +34,13 @@ export function createKeyTelemetry(registry: Registry, { log, audit, tracing }: 
     kind: typeof Gauge | typeof Counter,
     name: string,
     help: string,
-    read: (feed: KeyFeed, issuer: string) => number | undefined,
+    read: (keyProvider: KeyProvider, issuer: string) => number | undefined,
   ): void {
     const metric: Gauge | Counter = new kind({ name, help, ...common, collect });
     function collect(): void {
       metric.reset();
-      for (const [issuer, feed] of feeds) {
-        const value = read(feed, issuer);
+      for (const [issuer, keyProvider] of keyProviders) {
+        const value = read(keyProvider, issuer);
         if (value !== undefined) metric.inc({ issuer }, Math.max(0, value));
       }
     }
@@ -49,35 +49,35 @@ export function createKeyTelemetry(registry: Registry, { log, audit, tracing }: 
     Gauge,
     "keyward_breaker_state",
     "0 closed, 1 half-open, 2 open",
-    (feed) => BREAKER_VALUES[breakerState(feed.breaker(), clock.now())],
+    (keyProvider) => BREAKER_VALUES[breakerState(keyProvider.breaker(), clock.now())],
   );
   perIssuer(
     Counter,
     "keyward_breaker_open_seconds_total",
     "Time that the breaker was not closed",
-    (feed, issuer) => (openSeconds.get(issuer) ?? 0) + secondsOpen(feed.breaker()),
+    (keyProvider, issuer) => (openSeconds.get(issuer) ?? 0) + secondsOpen(keyProvider.breaker()),
   );
-  perIssuer(Gauge, "keyward_key_age_seconds", "Time since the last successful refresh", (feed) => {
-    const { fetchedAtMs } = feed.snapshot();
+  perIssuer(Gauge, "keyward_key_age_seconds", "Time since the last successful refresh", (keyProvider) => {
+    const { fetchedAtMs } = keyProvider.snapshot();
     return fetchedAtMs === undefined ? undefined : (clock.now() - fetchedAtMs) / 1000;
   });
   perIssuer(
     Gauge,
     "keyward_keys_stale_in_seconds",
     "Time until the keys stop serving, unless a refresh succeeds",
-    (feed) => (feed.snapshot().staleAtMs - clock.now()) / 1000,
+    (keyProvider) => (keyProvider.snapshot().staleAtMs - clock.now()) / 1000,
   );
   perIssuer(
     Gauge,
     "keyward_current_keys",
     "Keys that the source lists",
-    (feed) => feed.snapshot().keys.filter(isCurrent).length,
+    (keyProvider) => keyProvider.snapshot().keys.filter(isCurrent).length,
   );
   perIssuer(
     Gauge,
     "keyward_retired_keys",
     "Keys in their overlap",
-    (feed) => feed.snapshot().keys.filter((held) => !isCurrent(held)).length,
+    (keyProvider) => keyProvider.snapshot().keys.filter((held) => !isCurrent(held)).length,
   );
 
   const refreshes = new Counter({
@@ -130,19 +130,19 @@ export function createKeyTelemetry(registry: Registry, { log, audit, tracing }: 
       }
     },
 
-    follow(issuer, feed) {
-      feeds.set(issuer, feed);
-      let seen = feed.snapshot();
-      const unsubscribe = feed.subscribe(() => {
-        const changes = diffKeys(seen.keys, feed.snapshot().keys);
-        seen = feed.snapshot();
+    follow(issuer, keyProvider) {
+      keyProviders.set(issuer, keyProvider);
+      let seen = keyProvider.snapshot();
+      const unsubscribe = keyProvider.subscribe(() => {
+        const changes = diffKeys(seen.keys, keyProvider.snapshot().keys);
+        seen = keyProvider.snapshot();
         if (changes.length === 0) return;
         const entry = { event: "keys_changed", "x-request-id": lastRequestId.get(issuer), issuer };
         audit.info({ ...entry, count: changes.length, changes: changes.slice(0, MAX_LISTED) }, "keys changed");
       });
       return () => {
         unsubscribe();
-        if (feeds.get(issuer) === feed) feeds.delete(issuer);
+        if (keyProviders.get(issuer) === keyProvider) keyProviders.delete(issuer);
       };
     },
   };

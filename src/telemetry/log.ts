@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { destination, type Logger, pino, stdTimeFunctions } from "pino";
 import type { OtlpProtocol } from "../config/tracing.js";
-import { describeFault } from "../util/errors.js";
+import { describeError } from "../util/errors.js";
 import type { Tracing } from "./tracing.js";
 
 export type { Logger };
@@ -22,7 +22,7 @@ export async function openLogs(level: string, otlp: OtlpProtocol | undefined): P
   const logs = createLogs(level);
   // After an uncaught error the state is unknown; but Node's own report might quote a token.
   process.on("uncaughtException", (error) => {
-    logs.log.fatal({ event: "crash", ...describeFault(error) }, "uncaught error");
+    logs.log.fatal({ event: "crash", ...describeError(error) }, "uncaught error");
     process.exit(1);
   });
   return otlp ? { ...logs, tracing: await (await import("./tracing.js")).startTracing(otlp, logs.log) } : logs;

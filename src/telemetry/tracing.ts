@@ -45,7 +45,7 @@ const EXPORTERS = {
 const FLUSH_TIMEOUT_MS = 2000;
 const ERROR_LOG_PERIOD_MS = 60_000;
 /** The gRPC codes that are the server's fault: unknown, deadline exceeded, unimplemented, internal, unavailable, data loss. */
-const SERVER_FAULTS = new Set([2, 4, 12, 13, 14, 15]);
+const SERVER_ERRORS = new Set([2, 4, 12, 13, 14, 15]);
 
 export async function startTracing(protocol: OtlpProtocol, log: Logger): Promise<Tracing> {
   const { OTLPTraceExporter } = await EXPORTERS[protocol]();
@@ -72,7 +72,7 @@ export async function startTracing(protocol: OtlpProtocol, log: Logger): Promise
       output.once("close", () => {
         const { http, grpc } = statuses();
         span.setAttributes({ "http.response.status_code": http, "rpc.grpc.status_code": grpc });
-        if ((http ?? 0) >= 500 || SERVER_FAULTS.has(grpc ?? 0)) span.setStatus({ code: SpanStatusCode.ERROR });
+        if ((http ?? 0) >= 500 || SERVER_ERRORS.has(grpc ?? 0)) span.setStatus({ code: SpanStatusCode.ERROR });
         span.end();
       });
       active.run(span, () => {

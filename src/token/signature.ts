@@ -16,7 +16,7 @@ export function fits(key: VerificationKey, algorithm: Algorithm): boolean {
   return key.family === algorithm.family && (key.algorithm === undefined || key.algorithm === algorithm.canonical);
 }
 
-export function signatureHolds(jws: UnverifiedJws, algorithm: Algorithm, key: VerificationKey): boolean {
+export function verifySignature(jws: UnverifiedJws, algorithm: Algorithm, key: VerificationKey): boolean {
   if (!fits(key, algorithm) || jws.signature.length !== key.signatureBytes) return false;
   const input = algorithm.options ? { key: key.object, ...algorithm.options } : key.object;
   try {
@@ -27,7 +27,7 @@ export function signatureHolds(jws: UnverifiedJws, algorithm: Algorithm, key: Ve
   }
 }
 
-export function hs256Holds(jws: UnverifiedJws, secret: string): boolean {
+export function verifyHs256(jws: UnverifiedJws, secret: string): boolean {
   const expected = createHmac("sha256", secret).update(jws.signedBytes).digest();
   return jws.signature.length === expected.length && timingSafeEqual(jws.signature, expected);
 }

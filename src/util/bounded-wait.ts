@@ -5,7 +5,7 @@ import { type Clock, within } from "./clock.js";
 export const MAX_WAITERS = 10_000;
 
 /** Waits for `work`, bounded in time and in number. `work` is not called for a request that may not wait. */
-export function createWaiters(clock: Clock, waitMs: number): (work: () => Promise<void>) => KeyWait {
+export function createBoundedWait(clock: Clock, waitMs: number): (work: () => Promise<void>) => KeyWait {
   let waiting = 0;
   return (work) => {
     if (waitMs === 0) return undefined;

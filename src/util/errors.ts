@@ -7,7 +7,7 @@ export function errorCode(error: unknown): string {
 }
 
 /** What may be logged of an unexpected error: its kind and where it arose, without the message, which may quote input. */
-export function describeFault(error: unknown): { error: string; stack: string[] } {
+export function describeError(error: unknown): { error: string; stack: string[] } {
   const lines = error instanceof Error ? (error.stack ?? "").replace(error.message, "").split("\n") : [];
   return {
     error: errorCode(error),

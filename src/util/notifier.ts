@@ -1,12 +1,12 @@
 import type { Cancel } from "./clock.js";
 
 /** Tells its listeners that something changed; they look for themselves what it was. */
-export interface Signal {
+export interface Notifier {
   subscribe(listener: () => void): Cancel;
   notify(): void;
 }
 
-export function createSignal(): Signal {
+export function createNotifier(): Notifier {
   const listeners = new Set<() => void>();
   return {
     subscribe(listener) {

@@ -2,7 +2,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { createAdmin } from "../../dist/src/admin/admin.js";
 import { MAX_REVOCATIONS } from "../../dist/src/admin/revocations.js";
 import { EMPTY_SNAPSHOT } from "../../dist/src/keys/snapshot.js";
-import { createMirror } from "../../dist/src/store/revocation-cache.js";
+import { createRevocationCache } from "../../dist/src/store/revocation-cache.js";
 import { defer } from "../support/cleanup.js";
 import { createTestClock } from "../support/clock.js";
 import { watchKeys } from "../support/grpc.js";
@@ -147,17 +147,24 @@ describe("the entries", () => {
     const clock = createTestClock();
     const store = await openTestStore();
     // The mirror's own clock stands still, so it reads the store only when told.
-    const mirror = createMirror({ store, clock: createTestClock(), onApiKeyChange() {}, onStatus() {} });
-    defer(mirror.close);
-    const feed = { snapshot: () => EMPTY_SNAPSHOT, awaitKeys() {} };
-    const issuers = new Map(["corp", "partner"].map((name) => [name, { rules: { clockSkewMs: SKEW_MS }, feed }]));
+    const revocationCache = createRevocationCache({
+      store,
+      clock: createTestClock(),
+      onApiKeyChange() {},
+      onStatus() {},
+    });
+    defer(revocationCache.close);
+    const keyProvider = { snapshot: () => EMPTY_SNAPSHOT, awaitKeys() {} };
+    const issuers = new Map(
+      ["corp", "partner"].map((name) => [name, { rules: { clockSkewMs: SKEW_MS }, keyProvider }]),
+    );
     const { revocations: admin } = createAdmin({
       state: () => ({ config: adminConfig(), issuers }),
-      stored: { store, mirror },
-      host: { clock, logs: {}, syncPeers() {} },
+      storage: { store, revocationCache },
+      host: { clock, logs: {}, syncWorkers() {} },
     });
     const stored = async () => (await store.listRevocations({ limit: 10 })).map(({ target }) => target).sort();
-    return { clock, store, mirror, stored, admin };
+    return { clock, store, revocationCache, stored, admin };
   }
 
   test("a jti is kept until its expiry plus the skew; keys, subjects and unknown issuers' entries stay", async () => {
@@ -210,10 +217,10 @@ describe("the entries", () => {
   });
 
   test("at the limit, a new entry is refused and a known one can be renewed", async () => {
-    const { mirror, admin } = await setUp();
+    const { revocationCache, admin } = await setUp();
     const entry = { kind: "subject", issuer: "corp", target: "user-1" };
     await admin.revoke(entry);
-    mirror.revocations().count = () => MAX_REVOCATIONS;
+    revocationCache.revocations().count = () => MAX_REVOCATIONS;
     await expect(admin.revoke({ ...entry, target: "user-2" })).rejects.toMatchObject({ code: "resource_exhausted" });
     expect(await admin.revoke(entry)).toMatchObject(entry);
   });

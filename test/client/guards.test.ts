@@ -8,7 +8,7 @@ import Fastify from "fastify";
 import { createConnectGuard, createFastifyGuard, createGrpcGuard, createHttpGuard } from "keyward/client";
 import { beforeAll, describe, expect, test } from "vitest";
 import { AuthService } from "../../dist/gen/keyward/v1/auth_pb.js";
-import { factsOf } from "../../dist/src/client/guards/request-attributes.js";
+import { attributesOf } from "../../dist/src/client/guards/request-attributes.js";
 import { defer } from "../support/cleanup.js";
 import { grpcClient } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";
@@ -298,7 +298,7 @@ test("a gate refuses a list of public routes that it could not follow", () => {
 });
 
 describe("what policies are told", () => {
-  const httpOf = (target) => factsOf({ header() {}, method: "GET", target, host: "a" }, "x-ptt").http;
+  const httpOf = (target) => attributesOf({ header() {}, method: "GET", target, host: "a" }, "x-ptt").http;
 
   test("the query is not sent, and a whole URL gives neither path nor host", () => {
     expect(httpOf("/a/b.c/?q=%61")).toEqual({ method: "GET", path: "/a/b.c/", host: "a" });

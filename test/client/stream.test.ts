@@ -35,7 +35,8 @@ describe("against Keyward", () => {
     token = await provider.key.sign();
   });
   const start = (config) => startKeyward({ issuers: [provider.issuer()], ...config });
-  const trafficOf = (client) => startTraffic(() => client.verify(token).then(verdictOf), { lanes: 20, pauseMs: 3 });
+  const trafficOf = (client) =>
+    startTraffic(() => client.verify(token).then(verdictOf), { concurrency: 20, pauseMs: 3 });
 
   test("no caller notices connections that age, are cut, or fall silent", async () => {
     const relay = await startRelay((await start({ max_connection_age: "300ms" })).port);

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { parseEnvFile } from "../../dist/src/config/env-file.js";
 import { loadConfig } from "../../dist/src/config/load.js";
 import { VARIABLES } from "../../dist/src/config/variables.js";
-import { faultsOf, loadWritten, writeTemp } from "../support/config.js";
+import { errorsOf, loadWritten, writeTemp } from "../support/config.js";
 import { runCli, startKeyward } from "../support/keyward.js";
 import { failWith, startProvider } from "../support/provider.js";
 import { AUDIENCE, createKey, ISSUER, nowSeconds } from "../support/tokens.js";
@@ -45,7 +45,7 @@ describe("KEYWARD_ variables", () => {
   test.each(VARIABLES.filter(({ name }) => name.startsWith("KEYWARD_")).map(({ name }) => name))(
     "%s sets a key that exists",
     async (name) => {
-      const found = await faultsOf(load({ ...KEYWARD, [name]: "“x”" }));
+      const found = await errorsOf(load({ ...KEYWARD, [name]: "“x”" }));
       expect(found.join("\n")).toContain(name);
       expect(found.join("\n")).not.toContain("not a known key");
     },
@@ -78,7 +78,7 @@ test.each([
     ["FF_ALLOW_DEV_HEADERS: is refused when NODE_ENV=production"],
   ],
 ])("the faults of %j name their variables", async (env, expected) => {
-  expect(await faultsOf(load(env))).toEqual(expected.map((words) => expect.stringContaining(words)));
+  expect(await errorsOf(load(env))).toEqual(expected.map((words) => expect.stringContaining(words)));
 });
 
 describe("FF_ variables", () => {

@@ -6,7 +6,7 @@ import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import { createAuthority } from "../support/certificates.js";
 import { tempDir } from "../support/cleanup.js";
-import { faultsOf, loadWritten, writeTemp } from "../support/config.js";
+import { errorsOf, loadWritten, writeTemp } from "../support/config.js";
 import { runCli, writeConfig } from "../support/keyward.js";
 import { freePort } from "../support/servers.js";
 
@@ -14,7 +14,7 @@ const corp = { name: "corp", issuer: "https://issuer.example/", audience: "order
 const BASE = "issuers:\n  - name: corp\n    issuer: https://issuer.example/\n    audience: orders\n";
 const kms = { project: "p", location: "l", key_ring: "r", key: "k", version: 1, algorithm: "ES256" };
 const withIssuer = (overrides) => ({ issuers: [{ ...corp, ...overrides }] });
-const faults = (content, env) => faultsOf(loadWritten(content, env));
+const errors = (content, env) => errorsOf(loadWritten(content, env));
 
 test("defaults", async () => {
   const config = await loadWritten(BASE);
@@ -142,7 +142,7 @@ test.each([
   [`${BASE}<<: text`, "must be a map"],
   [`${BASE}"\\e[2J": 1`, '["\\u001b[2J"]: is not a known key'],
 ])("one fault, %#: %j", async (content, words) => {
-  expect(await faults(content)).toEqual([expect.stringContaining(words)]);
+  expect(await errors(content)).toEqual([expect.stringContaining(words)]);
 });
 
 describe("${NAME}", () => {
@@ -163,7 +163,7 @@ describe("${NAME}", () => {
     ["${A:-default}", "is not ${NAME}"],
     ["${A", "is not ${NAME}"],
   ])("%s is a fault", async (value, words) => {
-    expect(await faults(`${BASE}    typ: ${value}`, { EMPTY: "", A: "a" })).toEqual([expect.stringContaining(words)]);
+    expect(await errors(`${BASE}    typ: ${value}`, { EMPTY: "", A: "a" })).toEqual([expect.stringContaining(words)]);
   });
 });
 
@@ -208,14 +208,14 @@ test("a certificate in DER, and a key of another certificate, are named", async 
     key: authority.issue().keyFile,
     client_ca: writeTemp("ca.cer", new X509Certificate(authority.ca).raw),
   };
-  expect(await faults({ ...withIssuer(), tls })).toEqual([
+  expect(await errors({ ...withIssuer(), tls })).toEqual([
     expect.stringContaining("private key of cert"),
     expect.stringContaining("convert it to PEM"),
   ]);
 });
 
 describe.each([{ allow_unverified: true }, { hs256_secret: "s".repeat(32) }])("dev mode by %j", (dev) => {
-  const under = (listen, more, env) => faults({ ...withIssuer(), listen, dev: { ...dev, ...more } }, env);
+  const under = (listen, more, env) => errors({ ...withIssuer(), listen, dev: { ...dev, ...more } }, env);
   test("is refused in production", async () => {
     expect(await under("127.0.0.1:1", { allow_remote: true }, { NODE_ENV: "Production " })).toEqual([
       expect.stringContaining("NODE_ENV=production"),
@@ -233,7 +233,7 @@ describe.each([{ allow_unverified: true }, { hs256_secret: "s".repeat(32) }])("d
 });
 
 test("debug in production needs allow_debug", async () => {
-  const under = (log, NODE_ENV) => faults({ ...withIssuer(), log: { level: "DEBUG", ...log } }, { NODE_ENV });
+  const under = (log, NODE_ENV) => errors({ ...withIssuer(), log: { level: "DEBUG", ...log } }, { NODE_ENV });
   expect(await under({}, "production")).toEqual([expect.stringContaining("log.allow_debug")]);
   expect([await under({ allow_debug: true }, "production"), await under({}, "test")]).toEqual([[], []]);
 });
@@ -257,7 +257,7 @@ describe("no fault holds a secret", () => {
     'tls: { cert: a, key: "-----BEGIN PRIVATE KEY-----\\nhunter2" }',
     "redis: { url: 'ftp://:hunter2@127.0.0.1' }",
   ])("%s", async (text) => {
-    const found = await faults(BASE + text, { SECRET });
+    const found = await errors(BASE + text, { SECRET });
     expect(found).not.toEqual([]);
     expect(found.join()).not.toContain("hunter2");
   });
@@ -268,7 +268,7 @@ describe("no fault holds a secret", () => {
     const layouts = fc.constantFrom("admin:\n  token: _", "admin: { token: _ }");
     await fc.assert(
       fc.asyncProperty(layouts, marks, marks, async (layout, before, after) => {
-        const found = await faultsOf(loadWritten(BASE + layout.split("_").join(`${before}hunter2${after}`), {}, dir));
+        const found = await errorsOf(loadWritten(BASE + layout.split("_").join(`${before}hunter2${after}`), {}, dir));
         expect(found.join()).not.toContain("hunter2");
       }),
       { numRuns: 400 },
@@ -319,5 +319,5 @@ describe("a file as people save it", () => {
     [`${BASE}admin: { token: \${A} }`, '5: inside { } or [ ], write "${NAME}" in quotes'],
     [`${BASE}store: { sqlite: "C:\\keys\\a.db" }`, "5: a backslash in double quotes must be doubled"],
     ["a: &a [*a]", "is nested too deeply, or too large"],
-  ])("or its fault is named, %#", async (content, fault) => expect(await faults(content)).toContain(fault));
+  ])("or its fault is named, %#", async (content, error) => expect(await errors(content)).toContain(error));
 });

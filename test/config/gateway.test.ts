@@ -1,5 +1,5 @@
 import { expect, it } from "vitest";
-import { faultsOf } from "../support/gateway.js";
+import { errorsOf } from "../support/gateway.js";
 
 it.each([
   [{ claim_headers: { "X-Auth-Subject": "email" } }, "is reserved"],
@@ -11,11 +11,11 @@ it.each([
   [{ token_header: "X-Token", claim_headers: { "x-token": "email" } }, "is also token_header"],
   [{ token_header: "Cookie" }, "name the cookie in token_cookie"],
   [{ token_cookie: "a b" }, "must be a cookie name"],
-])("refuses the gateway settings %j", async (gateway, fault) => {
-  expect(await faultsOf({ gateway })).toEqual([expect.stringContaining(fault)]);
+])("refuses the gateway settings %j", async (gateway, error) => {
+  expect(await errorsOf({ gateway })).toEqual([expect.stringContaining(error)]);
 });
 
 it("refuses a short introspection secret", async () => {
-  const faults = await faultsOf({ introspection: { client_id: "api", client_secret: "short" } });
-  expect(faults).toEqual([expect.stringContaining("introspection.client_secret: must be at least 32")]);
+  const errors = await errorsOf({ introspection: { client_id: "api", client_secret: "short" } });
+  expect(errors).toEqual([expect.stringContaining("introspection.client_secret: must be at least 32")]);
 });

@@ -55,8 +55,8 @@ test.each([
   [{ tls: true, ca_file: "absent.pem" }, "it does not exist"],
   [{ tls: true, client_key: "keyward.yaml" }, "client_cert and client_key together"],
   [{ prefix: "a}b" }, "redis.prefix: must be"],
-])("%j is refused, and no password is quoted", async (redis, fault) => {
+])("%j is refused, and no password is quoted", async (redis, error) => {
   const { message } = await redisOf(redis).catch((error) => error);
-  expect(message).toContain(fault);
+  expect(message).toContain(error);
   expect(message).not.toContain("hunter2");
 });

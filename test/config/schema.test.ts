@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { Ajv } from "ajv";
 import { expect, test } from "vitest";
 import { createConfigSchema, SCHEMA_FILE } from "../../scripts/config-schema.js";
-import { faultsOf, loadWritten } from "../support/config.js";
+import { errorsOf, loadWritten } from "../support/config.js";
 import { ADMIN_TOKEN } from "../support/keyward.js";
 
 const shipped = JSON.parse(readFileSync(SCHEMA_FILE, "utf8"));
@@ -11,8 +11,8 @@ const corp = { name: "corp", issuer: "https://issuer.example", audience: "orders
 const kms = { project: "p", location: "l", key_ring: "r", key: "k", version: 1, algorithm: "ES256" };
 const verdicts = async (settings) => {
   const config = { issuers: [corp], ...settings };
-  const faults = await faultsOf(loadWritten(config, { N: "2", TOKEN: ADMIN_TOKEN }));
-  return { editor: validate(config), keyward: faults.length === 0 };
+  const errors = await errorsOf(loadWritten(config, { N: "2", TOKEN: ADMIN_TOKEN }));
+  return { editor: validate(config), keyward: errors.length === 0 };
 };
 
 test("the shipped schema is current; `node scripts/config-schema.js` renews it", async () => {

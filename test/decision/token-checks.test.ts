@@ -219,7 +219,7 @@ describe("dev mode", () => {
 
 test("no token is allowed before the revocations are loaded", async () => {
   const world = await createWorld({ keys: [key] });
-  world.mirror.loaded = false;
+  world.revocationCache.loaded = false;
   expect(world.verdict(await key.sign())).toBe("store_unavailable");
 });
 

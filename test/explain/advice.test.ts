@@ -1,7 +1,7 @@
 // Advice must never let strangers in, and never state a cause that was not checked.
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
-import { faultsOf, loadWritten } from "../support/config.js";
+import { errorsOf, loadWritten } from "../support/config.js";
 import { fileIssuer, inspectKeys } from "../support/inspected.js";
 import { runCli, writeConfig } from "../support/keyward.js";
 import { createKey, forge, ISSUER, nowSeconds } from "../support/tokens.js";
@@ -160,7 +160,7 @@ describe("check", () => {
     "issuers:\n  - name: a\n    claims:\n  \t  'a.b': c",
     "issuers:\n  - name: a\n    issuer: b\n  -\tname: c\n    issuer: d",
   ])("names the tab in %j, and nothing else", async (text) => {
-    expect(await faultsOf(loadWritten(text))).toEqual(["4: indent with spaces, not tabs"]);
+    expect(await errorsOf(loadWritten(text))).toEqual(["4: indent with spaces, not tabs"]);
   });
 });
 

@@ -239,7 +239,7 @@ test("no header or claims make it throw, or put a hidden character in its words"
 
 test("a revoked key is not among those expected", async () => {
   const { state } = world;
-  const revocations = { ...state.trust.revocations, hasKey: (_, kid) => kid === "k1" };
-  const { steps } = await explainToken(good, { ...state, trust: { ...state.trust, revocations } });
+  const revocations = { ...state.trustStore.revocations, hasKey: (_, kid) => kid === "k1" };
+  const { steps } = await explainToken(good, { ...state, trustStore: { ...state.trustStore, revocations } });
   expect(steps.find(({ step }) => step === "key").expected).toBe("a key of issuer corp, which has none");
 });

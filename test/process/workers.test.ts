@@ -242,7 +242,7 @@ test("long-lived connections are moved between workers without a failed call", a
   const token = await provider.key.sign();
   const client = grpcClient(keyward.address);
   const traffic = startTraffic(async () => (await client.call("Verify", { token })).reason || "allow", {
-    lanes: 4,
+    concurrency: 4,
     pauseMs: 2,
   });
   await expect.poll(() => pids().length).toBe(2);

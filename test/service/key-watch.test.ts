@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { createKeyWatch } from "../../dist/src/service/key-watch.js";
-import { createSignal } from "../../dist/src/util/notifier.js";
+import { createNotifier } from "../../dist/src/util/notifier.js";
 import { createTestClock } from "../support/clock.js";
 import { createKey } from "../support/tokens.js";
 import { createWorld } from "../support/world.js";
@@ -9,11 +9,11 @@ const [a, b, c] = ["a", "b", "c"].map((kid) => createKey({ kid }));
 
 async function subscribe() {
   const world = await createWorld({ keys: [a] });
-  const [clock, changed, abort] = [createTestClock(world.nowMs), createSignal(), new AbortController()];
-  const feed = { snapshot: () => world.snapshots.get("corp"), use() {} };
+  const [clock, changed, abort] = [createTestClock(world.nowMs), createNotifier(), new AbortController()];
+  const keyProvider = { snapshot: () => world.snapshots.get("corp"), use() {} };
   const state = {
-    issuers: new Map([["corp", { rules: { name: "corp" }, feed }]]),
-    trust: { revocations: world.mirror },
+    issuers: new Map([["corp", { rules: { name: "corp" }, keyProvider }]]),
+    trustStore: { revocations: world.revocationCache },
   };
   const events = createKeyWatch({ state: () => state, subscribe: changed.subscribe, clock })("corp", abort.signal);
   await events.next();

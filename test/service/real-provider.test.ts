@@ -131,7 +131,7 @@ test("the provider rotates under steady traffic with no false denial, and subscr
 
   const verdict = async (token) => (await client.call("Verify", { token })).reason || "allow";
   const traffic = [
-    startTraffic(async () => verdict(await provider.issue()), { lanes: 4 }),
+    startTraffic(async () => verdict(await provider.issue()), { concurrency: 4 }),
     startTraffic(() => verdict(oldest)),
   ];
   const kids = [provider.firstKid];

@@ -29,8 +29,8 @@ function setUp() {
       return found;
     },
   };
-  const mirror = { status: () => status, subjectRevokedAtMs: () => undefined };
-  const cache = createApiKeyCache({ store, clock, mirror: () => mirror, maxStaleMs: MAX_STALE_MS });
+  const revocationCache = { status: () => status, subjectRevokedAtMs: () => undefined };
+  const cache = createApiKeyCache({ store, clock, revocationCache: () => revocationCache, maxStaleMs: MAX_STALE_MS });
   function put(overrides) {
     const record = apiKeyRecord({ n, ...overrides });
     records.set(record.kid, record);

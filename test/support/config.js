@@ -13,13 +13,13 @@ export function loadWritten(content, env = {}, dir = tempDir()) {
 }
 
 /** The faults of a load, each without the file's path; none if it succeeds. */
-export async function faultsOf(loading) {
+export async function errorsOf(loading) {
   try {
     await loading;
     return [];
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
-    return error.faults.map((fault) => fault.replace(/^\S*keyward\.yaml:? ?/, ""));
+    return error.errors.map((error) => error.replace(/^\S*keyward\.yaml:? ?/, ""));
   }
 }
 

@@ -58,10 +58,10 @@ export const NOBODY = {
 };
 
 /** What is wrong with a config of one issuer and these settings, a line for each fault. */
-export function faultsOf(settings) {
+export function errorsOf(settings) {
   const issuers = [{ name: "corp", issuer: "https://issuer.example", audience: "orders" }];
   return loadConfig({ config: writeConfig({ issuers, ...settings }) }, {}).then(
     () => [],
-    (error) => error.faults,
+    (error) => error.errors,
   );
 }

@@ -1,6 +1,6 @@
 import { pino } from "pino";
 import { Registry } from "prom-client";
-import { createKeeper } from "../../dist/src/process/key-manager.js";
+import { createKeyManager } from "../../dist/src/process/key-manager.js";
 import { createDispatcher } from "../../dist/src/server/dispatch.js";
 import { listen } from "../../dist/src/server/transport/listener.js";
 import { createService } from "../../dist/src/service/service.js";
@@ -8,23 +8,23 @@ import { systemClock } from "../../dist/src/util/clock.js";
 import { defer } from "./cleanup.js";
 import { configOf } from "./world.js";
 
-/** The service inside the test's own process. `serve` opens a port for a `Site`; `faults` are the errors it logged. */
+/** The service inside the test's own process. `serve` opens a port for a `ListenerRoutes`; `errors` are the errors it logged. */
 export async function startInProcess(settings) {
   const config = await configOf(settings);
-  const faults = [];
-  const log = pino({ level: "error" }, { write: (line) => faults.push(line) });
+  const errors = [];
+  const log = pino({ level: "error" }, { write: (line) => errors.push(line) });
   const basics = { clock: systemClock, logs: { log, audit: log }, registry: new Registry() };
-  const service = await createService(config, { ...basics, ...(await createKeeper(config, basics)) });
+  const service = await createService(config, { ...basics, ...(await createKeyManager(config, basics)) });
   defer(service.close);
-  async function serve(site) {
+  async function serve(routes) {
     const listener = await listen({
       address: { host: "127.0.0.1", port: 0 },
       maxConnectionAgeMs: 0,
-      ...createDispatcher(site, log),
+      ...createDispatcher(routes, log),
       onError: log.error,
     });
     defer(() => listener.drain(0));
     return listener.url;
   }
-  return { service, serve, faults };
+  return { service, serve, errors };
 }

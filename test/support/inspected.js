@@ -13,7 +13,7 @@ export async function inspectConfig(config, { env = {}, dir } = {}) {
   const inspection = await inspect(await loadConfig({ config: writeConfig(config, dir) }, env));
   defer(inspection.close);
   const explain = (token, options) =>
-    explainToken(token, inspection.state, { apiKeys: inspection.stored?.apiKeys, ...options });
+    explainToken(token, inspection.state, { apiKeys: inspection.storage?.apiKeys, ...options });
   const report = await checkReport(inspection);
   return {
     state: inspection.state,

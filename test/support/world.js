@@ -12,7 +12,7 @@ export const keyList = (keys) => readKeyDocument(Buffer.from(JSON.stringify({ ke
 export function configOf(config) {
   const data = JSON.parse(JSON.stringify(config), (_, value) => (typeof value === "object" ? value : String(value)));
   return checkConfig(
-    { data, baseDir: "/nonexistent", faults: [], locate: (path) => ({ label: path.join("."), line: 0 }) },
+    { data, baseDir: "/nonexistent", errors: [], locate: (path) => ({ label: path.join("."), line: 0 }) },
     {},
   );
 }
@@ -25,29 +25,29 @@ export async function createWorld({ keys = [], issuer, others = [], ...rest } = 
   });
   const snapshots = new Map();
   const revoked = { keys: new Set(), tokens: new Set(), subjects: new Map() };
-  const mirror = {
+  const revocationCache = {
     loaded: true,
     hasKey: (_, kid) => revoked.keys.has(kid),
     hasToken: (_, jti) => revoked.tokens.has(jti),
     subjectRevokedAtMs: (_, subject) => revoked.subjects.get(subject),
   };
-  const feeds = config.issuers.map(({ rules }) => [
+  const keyProviders = config.issuers.map(({ rules }) => [
     rules.name,
-    { feed: { snapshot: () => snapshots.get(rules.name) ?? EMPTY_SNAPSHOT } },
+    { keyProvider: { snapshot: () => snapshots.get(rules.name) ?? EMPTY_SNAPSHOT } },
   ]);
-  const { trust, cache } = await createState(config, new Map(feeds), { mirror });
+  const { trustStore, cache } = await createState(config, new Map(keyProviders), { revocationCache });
   const world = {
     nowMs: Date.now(),
     revoked,
-    mirror,
+    revocationCache,
     snapshots,
-    trust,
+    trustStore,
     cache,
     /** A successful refresh. */
     publish(listed, name = "corp") {
-      snapshots.set(name, rotate(trust.keysOf(name), keyList(listed), world.nowMs, config.issuers[0].refresh));
+      snapshots.set(name, rotate(trustStore.keysOf(name), keyList(listed), world.nowMs, config.issuers[0].refresh));
     },
-    decide: (request, tokenCache) => decide({ token: "", ...request }, { trust, nowMs: world.nowMs }, tokenCache),
+    decide: (request, tokenCache) => decide({ token: "", ...request }, { trustStore, nowMs: world.nowMs }, tokenCache),
     /** `allow`, or the reason for the denial. */
     verdict: (token, require) => world.decide({ token, require }, cache).reason ?? "allow",
   };

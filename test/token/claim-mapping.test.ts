@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { inAnHour, startAdmin } from "../admin/support.js";
-import { faultsOf, loadWritten } from "../support/config.js";
+import { errorsOf, loadWritten } from "../support/config.js";
 import { ask, bearer } from "../support/gateway.js";
 import { fileIssuer } from "../support/inspected.js";
 import { runCli, writeConfig } from "../support/keyward.js";
@@ -103,7 +103,7 @@ test("a subject is revoked by its mapped name, and by its sub", async () => {
 
 test("a mapping runs once for a token that is cached", async () => {
   const world = await createWorld({ keys: [key], issuer: { claims: grants } });
-  const source = world.trust.issuers.find({ iss: ISSUER }).claims.permissions;
+  const source = world.trustStore.issuers.find({ iss: ISSUER }).claims.permissions;
   const { evaluate } = source;
   let runs = 0;
   source.evaluate = (claims) => ++runs && evaluate(claims);
@@ -172,8 +172,8 @@ describe("check", () => {
     [{ cel: "claims.a ==" }, "roles.cel: is not a valid expression"],
     [{ cel: "request.path" }, "runs once per token"],
     [{ cel: 'claims.a == "b"' }, "never a string or a list"],
-  ])("refuses %j", async (roles, fault) => {
-    const faults = await faultsOf(loadWritten({ issuers: [fileIssuer([key.jwk], { claims: { roles } })] }));
-    expect(faults).toContainEqual(expect.stringContaining(fault));
+  ])("refuses %j", async (roles, error) => {
+    const errors = await errorsOf(loadWritten({ issuers: [fileIssuer([key.jwk], { claims: { roles } })] }));
+    expect(errors).toContainEqual(expect.stringContaining(error));
   });
 });

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { importJwk } from "../../dist/src/keys/jwk/public-key.js";
 import { findAlgorithm } from "../../dist/src/token/algorithms.js";
 import { parseJws } from "../../dist/src/token/parse.js";
-import { signatureHolds } from "../../dist/src/token/signature.js";
+import { verifySignature } from "../../dist/src/token/signature.js";
 import { sharedData } from "../support/shared.js";
 import { tamper } from "../support/tokens.js";
 
@@ -22,7 +22,7 @@ test.skipIf(!vectors.present).each(FILES)("%s verifies", (file) => {
   const jws = parseJws(output.compact);
   const algorithm = findAlgorithm(jws.header.alg);
   expect(jws.payload.toString()).toBe(input.payload);
-  expect(signatureHolds(jws, algorithm, key)).toBe(true);
-  expect(signatureHolds(parseJws(tamper(output.compact)), algorithm, key)).toBe(false);
+  expect(verifySignature(jws, algorithm, key)).toBe(true);
+  expect(verifySignature(parseJws(tamper(output.compact)), algorithm, key)).toBe(false);
   expect(importJwk(input.key).reason).toMatch(/private/);
 });

@@ -17,14 +17,14 @@ export async function check(options: Options): Promise<void> {
   const config = await Promise.resolve(options)
     .then(loadConfig)
     .catch((error) => {
-      if (options.json && error instanceof ConfigError) printReport({ ok: false, faults: error.faults });
+      if (options.json && error instanceof ConfigError) printReport({ ok: false, faults: error.errors });
       throw error;
     });
   const pasted = options.token === "-" ? await readPasted() : options.token;
   const inspection = await inspect(config);
-  const { state, stored } = inspection;
+  const { state, storage } = inspection;
   const basics = await checkReport(inspection);
-  const sample = pasted === undefined ? undefined : await trySample(pasted, state, { apiKeys: stored?.apiKeys });
+  const sample = pasted === undefined ? undefined : await trySample(pasted, state, { apiKeys: storage?.apiKeys });
   const report = { ...basics, ok: basics.ok && sample?.ok !== false, sample };
   await inspection.close();
   if (options.json) printReport(report);

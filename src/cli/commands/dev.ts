@@ -32,7 +32,7 @@ export async function dev(options: { listen?: string }): Promise<void> {
       api_keys: { issuer: `http://${listen}/jwks`, audience: DEV_AUDIENCE },
     };
     const config = await checkConfig(
-      { data, baseDir, faults: [], locate: (path) => ({ label: formatPath(path), line: 0 }) },
+      { data, baseDir, errors: [], locate: (path) => ({ label: formatPath(path), line: 0 }) },
       {},
     );
     // Quiet, so that the calls to paste stay on the screen.

@@ -27,9 +27,9 @@ export async function explain(words: readonly string[], options: Options): Promi
   }
   const pasted = words.join(" ") === "-" ? await readPasted() : words.join(" ");
 
-  const { state, stored, storeError, close } = await inspect(config);
+  const { state, storage, storeError, close } = await inspect(config);
   const result = await explainToken(pasted, state, {
-    apiKeys: stored?.apiKeys,
+    apiKeys: storage?.apiKeys,
     require,
     http: method || path || host ? { method, path, host } : undefined,
   });

@@ -99,7 +99,7 @@ async function tryConfig(file: string, pasted: string | undefined, { claims }: S
     if (error instanceof ConfigError) return error;
     throw error;
   });
-  if (config instanceof ConfigError) return { ok: false, lines: [...config.faults, "check FAILED"] };
+  if (config instanceof ConfigError) return { ok: false, lines: [...config.errors, "check FAILED"] };
   const inspection = await inspect(config);
   const report = await checkReport(inspection);
   // A sample from yesterday is still a good sample.

@@ -49,7 +49,7 @@ async function reload(replica: Replica, first: Config, options: ConfigOptions, {
     await replica.reload(next);
     audit.info({ event: "reloaded" }, "the config was reloaded");
   } catch (error) {
-    const faults = error instanceof ConfigError ? error.faults : [errorCode(error)];
-    audit.error({ event: "reload_failed", faults }, "the config was not reloaded; the old one stays in force");
+    const errors = error instanceof ConfigError ? error.errors : [errorCode(error)];
+    audit.error({ event: "reload_failed", faults: errors }, "the config was not reloaded; the old one stays in force");
   }
 }

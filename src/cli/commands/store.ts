@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { type ConfigOptions, loadConfig } from "../../config/load.js";
 import type { Config } from "../../config/schema.js";
-import { type Counts, ExportFault } from "../../store/export/format.js";
+import { type Counts, ExportError } from "../../store/export/format.js";
 import { applyExport, checkExport } from "../../store/export/read.js";
 import { writeExport } from "../../store/export/write.js";
 import { fillStore, initStore, openStore } from "../../store/open.js";
@@ -49,7 +49,7 @@ export async function importStore(path: string, options: StoreOptions & { dryRun
       : `The export is whole: ${describe(counts)}.`;
     process.stdout.write(report(options, counts, text));
   } catch (error) {
-    if (error instanceof ExportFault) throw new CommandError(`${name}, ${error.message}. ${outcome}`);
+    if (error instanceof ExportError) throw new CommandError(`${name}, ${error.message}. ${outcome}`);
     throw fileError(error, `read ${name}`);
   }
 }

@@ -2,8 +2,8 @@ import { errorCode } from "../../util/errors.js";
 import type { Client } from "../client.js";
 import { type Allowed, type Authenticated, type Decision, deny } from "../decision.js";
 import { checkOptions } from "../options.js";
-import { type Constraints, findConstraintsFault } from "../requirement.js";
-import { factsOf, type Incoming, tokenOf } from "./request-attributes.js";
+import { type Constraints, findConstraintsError } from "../requirement.js";
+import { attributesOf, type Incoming, tokenOf } from "./request-attributes.js";
 
 export interface GuardOptions {
   /** Told of each decision, for logs: the end user never learns the reason. What it throws becomes a process warning. */
@@ -13,7 +13,8 @@ export interface GuardOptions {
 }
 
 /** What a handler asks of its callers: fixed, or worked out from each request. `{}` is any authenticated caller. */
-export type Demand<Args extends unknown[]> = Constraints | ((...args: Args) => Constraints | Promise<Constraints>);
+export type RequirementSource<Args extends unknown[]> =
+  Constraints | ((...args: Args) => Constraints | Promise<Constraints>);
 
 /** The type of `auth` in a handler, by the guard's method that wrapped it. */
 export interface AuthOf {
@@ -25,11 +26,11 @@ export type Access = keyof AuthOf;
 
 export interface Rule<Args extends unknown[]> {
   readonly access: Access;
-  readonly demand: Demand<Args>;
+  readonly requirement: RequirementSource<Args>;
 }
 
 /** What all guards share: it turns a request and a rule into a decision. */
-export interface Checkpoint {
+export interface Authorizer {
   /** `key` is an object that belongs to this request alone. Never rejects. */
   check<Args extends unknown[]>(key: object, incoming: Incoming, rule: Rule<Args>, args: Args): Promise<Decision>;
   /** The request's allowance, if it has already passed this rule. */
@@ -37,18 +38,24 @@ export interface Checkpoint {
 }
 
 /** The rule of a route that declares nothing. */
-export const AUTHENTICATED: Rule<unknown[]> = { access: "protect", demand: {} };
+export const AUTHENTICATED: Rule<unknown[]> = { access: "protect", requirement: {} };
 
 /** Throws for a fixed demand that is faulty, so that it shows at start-up and not as a 500. */
-export function createRule<Args extends unknown[]>(access: Access, demand: Demand<Args>, handler: unknown): Rule<Args> {
+export function createRule<Args extends unknown[]>(
+  access: Access,
+  requirement: RequirementSource<Args>,
+  handler: unknown,
+): Rule<Args> {
   if (typeof handler !== "function") throw new TypeError(`${access} takes a requirement, then a handler`);
-  if (typeof demand === "function") return { access, demand };
-  const fault = findConstraintsFault(demand);
-  if (fault) throw new TypeError(`${access}: ${fault}`);
-  return access === "protect" && Object.getOwnPropertyNames(demand).length === 0 ? AUTHENTICATED : { access, demand };
+  if (typeof requirement === "function") return { access, requirement };
+  const error = findConstraintsError(requirement);
+  if (error) throw new TypeError(`${access}: ${error}`);
+  return access === "protect" && Object.getOwnPropertyNames(requirement).length === 0
+    ? AUTHENTICATED
+    : { access, requirement };
 }
 
-export function createCheckpoint(client: Client, options: GuardOptions, moreOptions: string[] = []): Checkpoint {
+export function createAuthorizer(client: Client, options: GuardOptions, moreOptions: string[] = []): Authorizer {
   if (typeof client?.verify !== "function") throw new TypeError("a guard takes a client from createClient");
   checkOptions("guard", options, ["onDecision", "devHeaderPrefix", ...moreOptions]);
   const { onDecision, devHeaderPrefix = "X-PTT" } = options;
@@ -57,15 +64,15 @@ export function createCheckpoint(client: Client, options: GuardOptions, moreOpti
   const passes = new WeakMap<object, { rule: unknown; allowed: Allowed }>();
 
   async function decide<Args extends unknown[]>(incoming: Incoming, rule: Rule<Args>, args: Args): Promise<Decision> {
-    const { access, demand } = rule;
-    const constraints = typeof demand === "function" ? await demand(...args) : demand;
+    const { access, requirement } = rule;
+    const constraints = typeof requirement === "function" ? await requirement(...args) : requirement;
     // Before the spread below, which would turn undefined into no constraint at all.
-    const fault = findConstraintsFault(constraints);
-    if (fault) return deny("invalid_requirement", fault);
+    const error = findConstraintsError(constraints);
+    if (error) return deny("invalid_requirement", error);
     const require = access === "optional" ? { ...constraints, allowAnonymous: true } : constraints;
-    const facts = factsOf(incoming, devHeaderPrefix.toLowerCase());
+    const attributes = attributesOf(incoming, devHeaderPrefix.toLowerCase());
     const identityOptional = access === "optional" && constraints.policy !== undefined;
-    const decision = await client.verify(tokenOf(incoming), require, { ...facts, identityOptional });
+    const decision = await client.verify(tokenOf(incoming), require, { ...attributes, identityOptional });
     // A named policy can be public or admit anonymous callers, but this handler was promised a principal.
     if (decision.allow && !decision.principal && access === "protect")
       return deny("token_missing", "the policy lets in a caller without an identity, and the handler needs one");
@@ -89,7 +96,7 @@ export function createCheckpoint(client: Client, options: GuardOptions, moreOpti
     passed,
     async check(key, incoming, rule, args) {
       // A function may ask for something else the second time, as under another route with other parameters.
-      const known = typeof rule.demand === "function" ? undefined : passed(key, rule);
+      const known = typeof rule.requirement === "function" ? undefined : passed(key, rule);
       if (known) return known;
       const decision = await decide(incoming, rule, args).catch((error: unknown) =>
         deny("invalid_requirement", `working out the requirement threw ${errorCode(error)}`),

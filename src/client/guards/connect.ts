@@ -6,10 +6,10 @@ import {
   type Access,
   AUTHENTICATED,
   type AuthOf,
-  createCheckpoint,
+  createAuthorizer,
   createRule,
-  type Demand,
   type GuardOptions,
+  type RequirementSource,
   type Rule,
 } from "./authorizer.js";
 import { rpcAnswer } from "./denial-responses.js";
@@ -37,7 +37,7 @@ interface ContextLike extends CallLike {
 }
 
 type Wrap<A extends Access> = <Request, Context extends ContextLike, Result>(
-  demand: Demand<[request: Request, context: Context]>,
+  requirement: RequirementSource<[request: Request, context: Context]>,
   handler: (auth: AuthOf[A], request: Request, context: Context) => Result,
 ) => (request: Request, context: Context) => Result;
 
@@ -56,7 +56,7 @@ export interface ConnectGuard {
 const pathOf = ({ parent, name }: MethodLike): string => `/${parent.typeName}/${name}`;
 
 export function createConnectGuard(client: Client, options: GuardOptions = {}): ConnectGuard {
-  const checkpoint = createCheckpoint(client, options);
+  const authorizer = createAuthorizer(client, options);
 
   async function admit<Args extends unknown[]>(
     rule: Rule<Args>,
@@ -67,7 +67,7 @@ export function createConnectGuard(client: Client, options: GuardOptions = {}): 
     const header = (name: string): string | undefined => headers.get(name) ?? undefined;
     // The path of the method that Connect chose, not the one that was sent.
     const incoming = { header, method: requestMethod, target: pathOf(method) + search, host, body: message };
-    const decision = await checkpoint.check(headers, incoming, rule, args);
+    const decision = await authorizer.check(headers, incoming, rule, args);
     if (decision.allow) return decision;
     const answer = rpcAnswer(decision);
     throw new ConnectError(answer.message, answer.code, answer.headers);
@@ -75,8 +75,8 @@ export function createConnectGuard(client: Client, options: GuardOptions = {}): 
 
   const wrap =
     <A extends Access>(access: A): Wrap<A> =>
-    (demand, handler) => {
-      const rule = createRule(access, demand, handler);
+    (requirement, handler) => {
+      const rule = createRule(access, requirement, handler);
       return (message, context) => {
         const { method, requestMethod, url, requestHeader: header } = context;
         async function run() {

@@ -4,10 +4,10 @@ import {
   type Access,
   AUTHENTICATED,
   type AuthOf,
-  createCheckpoint,
+  createAuthorizer,
   createRule,
-  type Demand,
   type GuardOptions,
+  type RequirementSource,
   type Rule,
 } from "./authorizer.js";
 import { httpAnswer } from "./denial-responses.js";
@@ -35,7 +35,7 @@ interface Route<Request, Reply, Result> {
 }
 
 type Wrap<A extends Access, AppRequest, AppReply> = <Request = AppRequest, Reply = AppReply, Result = unknown>(
-  demand: Demand<[request: Request]>,
+  requirement: RequirementSource<[request: Request]>,
   handler: (auth: AuthOf[A], request: Request, reply: Reply) => Result,
 ) => Route<Request, Reply, Result>;
 
@@ -62,11 +62,11 @@ export function createFastifyGuard<AppRequest = unknown, AppReply = unknown>(
   client: Client,
   options: FastifyGuardOptions = {},
 ): FastifyGuard<AppRequest, AppReply> {
-  const checkpoint = createCheckpoint(client, options, ["devIdentityInBody"]);
+  const authorizer = createAuthorizer(client, options, ["devIdentityInBody"]);
 
   /** Undefined when it has answered with the denial. */
   async function admit(rule: Rule<[never]>, request: RequestLike, reply: ReplyLike): Promise<Allowed | undefined> {
-    const decision = await checkpoint.check(request, incomingOf(request), rule, [request as never]);
+    const decision = await authorizer.check(request, incomingOf(request), rule, [request as never]);
     if (decision.allow) return decision;
     const { status, headers, body } = httpAnswer(decision);
     reply.code(status);
@@ -79,7 +79,7 @@ export function createFastifyGuard<AppRequest = unknown, AppReply = unknown>(
   const hook: Hook = (request, reply, done) => {
     const config: { keyward?: Rule<[never]> | typeof PUBLIC } = request.routeOptions.config ?? {};
     const rule = config.keyward ?? AUTHENTICATED;
-    if (rule === PUBLIC || checkpoint.passed(request, rule)) done();
+    if (rule === PUBLIC || authorizer.passed(request, rule)) done();
     else void admit(rule, request, reply).then((auth) => auth && done());
   };
 
@@ -88,12 +88,12 @@ export function createFastifyGuard<AppRequest = unknown, AppReply = unknown>(
 
   const wrap =
     <A extends Access>(access: A): Wrap<A, AppRequest, AppReply> =>
-    (demand, handler) => {
-      const rule = createRule(access, demand, handler);
+    (requirement, handler) => {
+      const rule = createRule(access, requirement, handler);
       return {
         config: { keyward: rule },
         handler(request, reply) {
-          const auth = checkpoint.passed(request as RequestLike, rule);
+          const auth = authorizer.passed(request as RequestLike, rule);
           if (auth) return handler(auth as AuthOf[A], request, reply);
           // The hook did not see this rule: the guard is not installed, or the route's `config` was replaced.
           // Resolving to `reply` tells Fastify that the answer is sent by hand.

@@ -7,10 +7,10 @@ import {
   type Access,
   AUTHENTICATED,
   type AuthOf,
-  createCheckpoint,
+  createAuthorizer,
   createRule,
-  type Demand,
   type GuardOptions,
+  type RequirementSource,
 } from "./authorizer.js";
 import { rpcAnswer } from "./denial-responses.js";
 import type { Incoming } from "./request-attributes.js";
@@ -24,7 +24,7 @@ interface CallLike {
 }
 
 type Wrap<A extends Access> = <Call extends CallLike, Rest extends unknown[]>(
-  demand: Demand<[call: Call]>,
+  requirement: RequirementSource<[call: Call]>,
   handler: (auth: AuthOf[A], call: Call, ...rest: Rest) => unknown,
 ) => (call: Call, ...rest: Rest) => void;
 
@@ -41,7 +41,7 @@ function incomingOf(metadata: Grpc.Metadata, path: string, host: string): Incomi
 }
 
 export function createGrpcGuard(client: Client, options: GuardOptions = {}): GrpcGuard {
-  const checkpoint = createCheckpoint(client, options);
+  const authorizer = createAuthorizer(client, options);
   // Loaded here, so that an application without gRPC does not pay for it.
   const grpc: typeof Grpc = createRequire(import.meta.url)("@grpc/grpc-js");
 
@@ -52,15 +52,15 @@ export function createGrpcGuard(client: Client, options: GuardOptions = {}): Grp
 
   const wrap =
     <A extends Access>(access: A): Wrap<A> =>
-    (demand, handler) => {
-      const rule = createRule(access, demand, handler);
+    (requirement, handler) => {
+      const rule = createRule(access, requirement, handler);
       return async (call, ...rest) => {
         // A method with one response has a callback; one that streams them is ended by an error event.
         const [callback] = rest;
         const fail = (status: Partial<Grpc.StatusObject>): unknown =>
           typeof callback === "function" ? callback(status) : call.emit("error", status);
         const incoming = incomingOf(call.metadata, call.getPath(), call.getHost());
-        const decision = await checkpoint.check(call.metadata, incoming, rule, [call]);
+        const decision = await authorizer.check(call.metadata, incoming, rule, [call]);
         // The handler would never hear of a cancellation that came before it ran.
         if (call.cancelled) return;
         try {
@@ -87,7 +87,7 @@ export function createGrpcGuard(client: Client, options: GuardOptions = {}): Grp
           // grpc-js runs no handler and reads no message until the metadata is passed on.
           async onReceiveMetadata(metadata, next) {
             const incoming = incomingOf(metadata, path, call.getHost());
-            const decision = await checkpoint.check(metadata, incoming, AUTHENTICATED, []);
+            const decision = await authorizer.check(metadata, incoming, AUTHENTICATED, []);
             if (cancelled) return;
             if (decision.allow) next(metadata);
             else call.sendStatus(statusOf(decision));

@@ -7,10 +7,10 @@ import {
   type Access,
   AUTHENTICATED,
   type AuthOf,
-  createCheckpoint,
+  createAuthorizer,
   createRule,
-  type Demand,
   type GuardOptions,
+  type RequirementSource,
   type Rule,
 } from "./authorizer.js";
 import { httpAnswer } from "./denial-responses.js";
@@ -22,7 +22,7 @@ type Wrap<A extends Access, AppRequest extends IncomingMessage, AppResponse exte
   Request extends IncomingMessage = AppRequest,
   Response extends ServerResponse = AppResponse,
 >(
-  demand: Demand<[request: Request]>,
+  requirement: RequirementSource<[request: Request]>,
   handler: (auth: AuthOf[A], request: Request, response: Response, next: Next) => unknown,
 ) => (request: Request, response: Response, next?: Next) => Promise<void>;
 
@@ -77,7 +77,7 @@ export function createHttpGuard<
   AppRequest extends IncomingMessage = IncomingMessage,
   AppResponse extends ServerResponse = ServerResponse,
 >(client: Client, options: GuardOptions = {}): HttpGuard<AppRequest, AppResponse> {
-  const checkpoint = createCheckpoint(client, options);
+  const authorizer = createAuthorizer(client, options);
 
   /** Undefined when it has answered with the denial. */
   async function admit<Request extends IncomingMessage>(
@@ -86,7 +86,7 @@ export function createHttpGuard<
     response: ServerResponse,
   ): Promise<Allowed | undefined> {
     // Express cuts the path at which a router is mounted off `url`.
-    const decision = await checkpoint.check(request, incomingOf(request, request.originalUrl), rule, [request]);
+    const decision = await authorizer.check(request, incomingOf(request, request.originalUrl), rule, [request]);
     if (decision.allow) return decision;
     const { status, headers, body } = httpAnswer(decision);
     if (!response.headersSent) response.writeHead(status, headers).end(body);
@@ -96,8 +96,8 @@ export function createHttpGuard<
 
   const wrap =
     <A extends Access>(access: A): Wrap<A, AppRequest, AppResponse> =>
-    (demand, handler) => {
-      const rule = createRule(access, demand, handler);
+    (requirement, handler) => {
+      const rule = createRule(access, requirement, handler);
       return async (request, response, next = rethrow) => {
         const auth = await admit(rule, request, response);
         try {

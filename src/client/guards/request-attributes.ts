@@ -1,7 +1,7 @@
 import { bearerTokenInHeader } from "../../request/credentials.js";
 import { devIdentitiesOf } from "../../request/dev-identities.js";
 import { overridesMethod } from "../../request/method-override.js";
-import type { RequestFacts } from "../request.js";
+import type { RequestAttributes } from "../request.js";
 
 /** An end user's request, whatever the framework. */
 export interface Incoming {
@@ -22,7 +22,7 @@ export function tokenOf({ header }: Incoming): string {
 }
 
 /** A part that the router may read otherwise is left out, so a policy that asks for it denies. */
-export function factsOf(incoming: Incoming, devHeaderPrefix: string): RequestFacts {
+export function attributesOf(incoming: Incoming, devHeaderPrefix: string): RequestAttributes {
   const { header, headers, method = "", target = "", host, body } = incoming;
   const [path = ""] = target.split("?", 1);
   // A target that is a whole URL has a host of its own.

@@ -1,4 +1,4 @@
-import type { HttpFacts } from "./requirement.js";
+import type { HttpAttributes } from "./requirement.js";
 
 // A policy must judge the request that the backend will see, and backends differ in how they read an odd one. So
 // nothing is repaired here: a part that has more than one reading is left out, and an expression that needs it fails.
@@ -13,7 +13,7 @@ const MISLEADING_ESCAPE = /%(?:2[d-f]|3[0-9]|[46][1-9a-f]|[57][0-9a]|5f|7e)/i;
 const TWO_READINGS = /\/\/|\/\.\.?(?:\/|$)|[\\;\p{Cc}]|%[\da-f]{2}/iu;
 
 /** The parts of the request as an expression sees them. */
-export function normalizeHttpFacts({ method, path, host }: HttpFacts): Partial<HttpFacts> {
+export function normalizeHttpAttributes({ method, path, host }: HttpAttributes): Partial<HttpAttributes> {
   return {
     method: METHOD_FORM.test(method) ? method.toUpperCase() : undefined,
     path: normalizePath(path),

@@ -1,4 +1,4 @@
-import type { TokenFacts } from "../authenticated-token.js";
+import type { AuthenticatedToken } from "../authenticated-token.js";
 import { type Decision, denial, type Principal } from "../decision.js";
 import { DENY } from "../denials.js";
 
@@ -22,7 +22,7 @@ export interface Requirement {
   readonly policy?: string | undefined;
 }
 
-export interface HttpFacts {
+export interface HttpAttributes {
   readonly method: string;
   readonly path: string;
   readonly host: string;
@@ -30,14 +30,14 @@ export interface HttpFacts {
 
 export interface Policy extends Omit<Requirement, "policy"> {
   /** A compiled expression. `claimsJson` is empty for a caller without a token. */
-  readonly holds?: ((claimsJson: string, http: HttpFacts | undefined) => boolean) | undefined;
+  readonly condition?: ((claimsJson: string, http: HttpAttributes | undefined) => boolean) | undefined;
 }
 
 const MATCHES = ["scopes", "roles", "permissions"] as const;
 const NAMES = ["audience", "issuer", "tenant", "policy"] as const;
 
 /** Why a requirement cannot be obeyed as written. Each of these would otherwise let in more than its author meant. */
-export function findRequirementFault(requirement: Requirement & Policy): string | undefined {
+export function findRequirementError(requirement: Requirement & Policy): string | undefined {
   for (const field of NAMES) {
     if (requirement[field] === "") return `${field} is present but empty`;
   }
@@ -55,14 +55,14 @@ export function findRequirementFault(requirement: Requirement & Policy): string 
 }
 
 /** Whether it asks for something that an anonymous caller cannot have. */
-export function needsIdentity({ scopes, roles, permissions, tenant, tenantRequired, holds }: Policy): boolean {
-  return Boolean(scopes || roles || permissions || tenant !== undefined || tenantRequired || holds);
+export function needsIdentity({ scopes, roles, permissions, tenant, tenantRequired, condition }: Policy): boolean {
+  return Boolean(scopes || roles || permissions || tenant !== undefined || tenantRequired || condition);
 }
 
 /** `issuer` and `audience` narrow which tokens are taken, so they say nothing of a caller without one. */
-export function checkNarrowing({ issuer, audience }: Policy, facts: TokenFacts): Decision | undefined {
-  if (issuer !== undefined && issuer !== facts.principal.issuer) return DENY.otherIssuer;
-  return audience !== undefined && !facts.audiences.includes(audience) ? DENY.otherAudience : undefined;
+export function checkNarrowing({ issuer, audience }: Policy, authenticated: AuthenticatedToken): Decision | undefined {
+  if (issuer !== undefined && issuer !== authenticated.principal.issuer) return DENY.otherIssuer;
+  return audience !== undefined && !authenticated.audiences.includes(audience) ? DENY.otherAudience : undefined;
 }
 
 /** Undefined when the caller of `grant` may go ahead. */
@@ -70,7 +70,7 @@ export function checkAccess(
   policy: Policy,
   principal: Principal,
   grant: Decision,
-  http: HttpFacts | undefined,
+  http: HttpAttributes | undefined,
 ): Decision | undefined {
   if (policy.tenantRequired && principal.tenant === "")
     return denial("tenant_mismatch", "the caller has no tenant", grant);
@@ -80,7 +80,7 @@ export function checkAccess(
   if (!matches(policy.scopes, principal.scopes)) return lacks("scopes", grant);
   if (!matches(policy.roles, principal.roles)) return lacks("roles", grant);
   if (!matches(policy.permissions, principal.permissions)) return lacks("permissions", grant);
-  if (policy.holds && !policy.holds(grant.claimsJson, http)) {
+  if (policy.condition && !policy.condition(grant.claimsJson, http)) {
     return denial("policy_denied", "the policy's expression is false, or could not be evaluated", grant);
   }
   return undefined;

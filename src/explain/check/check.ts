@@ -56,14 +56,14 @@ export interface CheckReport {
   readonly warnings: readonly string[];
 }
 
-export async function checkReport({ state, stored, storeError }: Inspection): Promise<CheckReport> {
-  const { config, trust } = state;
-  const issuers = [...state.issuers.values()].map((issuer) => issuerReport(issuer, trust.revocations));
-  const revocations = [...(stored?.mirror.revocations().values() ?? [])].filter((entry) => !readPin(entry));
+export async function checkReport({ state, storage, storeError }: Inspection): Promise<CheckReport> {
+  const { config, trustStore } = state;
+  const issuers = [...state.issuers.values()].map((issuer) => issuerReport(issuer, trustStore.revocations));
+  const revocations = [...(storage?.revocationCache.revocations().values() ?? [])].filter((entry) => !readPin(entry));
   const store = config.store && {
     ok: storeError === undefined,
     source: config.store.kind === "sqlite" ? `sqlite ${config.store.path}` : "redis",
-    exists: stored !== undefined,
+    exists: storage !== undefined,
     revocations: revocations.length,
     error: storeError ?? "",
   };
@@ -85,8 +85,10 @@ export async function checkReport({ state, stored, storeError }: Inspection): Pr
     warnings: [
       ...config.warnings,
       ...[...state.issuers].flatMap(([name, issuer]) => [
-        ...issuerWarnings(issuer, issuer.feed.snapshot()),
-        ...(stored ? revocationWarnings(name, issuer.feed.snapshot(), stored.mirror.revocations()) : []),
+        ...issuerWarnings(issuer, issuer.keyProvider.snapshot()),
+        ...(storage
+          ? revocationWarnings(name, issuer.keyProvider.snapshot(), storage.revocationCache.revocations())
+          : []),
       ]),
       ...orphans,
       ...(dev ? ["dev mode is on: callers without a verified token are let in"] : []),
@@ -95,8 +97,8 @@ export async function checkReport({ state, stored, storeError }: Inspection): Pr
 }
 
 function issuerReport(issuer: Issuer, revocations: RevocationView): IssuerReport {
-  const { rules, source, feed, publishOnly } = issuer;
-  const snapshot = feed.snapshot();
+  const { rules, source, keyProvider, publishOnly } = issuer;
+  const snapshot = keyProvider.snapshot();
   const keys: TakenKey[] = [];
   const skipped = [...snapshot.skipped];
   for (const { key } of snapshot.keys) {

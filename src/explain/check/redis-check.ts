@@ -1,5 +1,5 @@
 import type { RedisConfig } from "../../config/redis-schema.js";
-import { openLink } from "../../redis/connection.js";
+import { openRedisConnection } from "../../redis/connection.js";
 import { durabilityWarnings } from "../../redis/durability.js";
 import { asRedisError } from "../../redis/errors.js";
 
@@ -11,13 +11,13 @@ export interface RedisReport {
 
 /** Connects and logs in as the service does, and only reads. Durability matters only to a Redis that holds the store. */
 export async function checkRedis(config: RedisConfig, holdsStore: boolean): Promise<RedisReport> {
-  const link = openLink(config);
+  const connection = openRedisConnection(config);
   try {
-    const warnings = await durabilityWarnings(link);
+    const warnings = await durabilityWarnings(connection);
     return { ok: true, error: "", warnings: holdsStore ? warnings : [] };
   } catch (error) {
     return { ok: false, error: asRedisError(error).message, warnings: [] };
   } finally {
-    link.close();
+    connection.close();
   }
 }

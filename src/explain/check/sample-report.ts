@@ -20,7 +20,7 @@ export interface SampleReport {
 export async function trySample(pasted: string, state: State, options?: ExplainOptions): Promise<SampleReport> {
   const { allow, reason, detail, fix, notes } = await explainToken(pasted, state, options);
   const claims = parseToken(unwrapToken(pasted).token)?.claims ?? {};
-  const mapping = state.trust.issuers.find(claims)?.claims;
+  const mapping = state.trustStore.issuers.find(claims)?.claims;
   const mapped = mapping
     ? Object.fromEntries(MAPPED_FIELDS.map((field) => [field, mapField(claims, mapping, field)]))
     : {};

@@ -10,33 +10,33 @@ import {
   writtenPath,
 } from "./claim-search.js";
 
-export const MATCHED_FACTS = ["scopes", "roles", "permissions"] as const;
+export const MATCHED_FIELDS = ["scopes", "roles", "permissions"] as const;
 
 export function permissionsFix(evidence: IssuerEvidence): string {
-  for (const demand of evidence.demands) {
-    for (const fact of MATCHED_FACTS) {
-      const held = mapList(evidence.claims, evidence.rules.claims, fact);
-      const { all = [], any = [] } = demand[fact] ?? {};
+  for (const requirement of evidence.requirements) {
+    for (const field of MATCHED_FIELDS) {
+      const held = mapList(evidence.claims, evidence.rules.claims, field);
+      const { all = [], any = [] } = requirement[field] ?? {};
       const lacking = all.filter((name) => !held.includes(name));
       const wanted = lacking.length > 0 || any.some((name) => held.includes(name)) ? lacking : any;
       if (wanted.length === 0) continue;
-      return `The token's ${fact} lack ${wanted === any ? oneOf(any) : listed(lacking)}. ${remedyFor(fact, wanted, evidence)}`;
+      return `The token's ${field} lack ${wanted === any ? oneOf(any) : listed(lacking)}. ${remedyFor(field, wanted, evidence)}`;
     }
   }
   return "";
 }
 
-function remedyFor(fact: GrantField, wanted: readonly string[], { claims, rules }: IssuerEvidence): string {
-  const found = findGrants(claims, fact, rules.audiences === "any" ? [] : rules.audiences).filter(({ names }) =>
+function remedyFor(field: GrantField, wanted: readonly string[], { claims, rules }: IssuerEvidence): string {
+  const found = findGrants(claims, field, rules.audiences === "any" ? [] : rules.audiences).filter(({ names }) =>
     names.some((name) => wanted.includes(name)),
   );
   const [first] = found;
   if (!first) return "Have the provider grant that, and get a new token.";
-  const mapping = extendMapping(claims, rules.claims, fact, found);
+  const mapping = extendMapping(claims, rules.claims, field, found);
   const change = mapping
-    ? `set claims.${fact}: ${inlineYaml(mapping)}`
-    : `have an expression in claims.${fact} give that too.`;
-  return `It has such a value at ${quote(first.path)}. If that is where this provider puts ${fact}, and users cannot edit it, then for issuer ${rules.name} ${change}`;
+    ? `set claims.${field}: ${inlineYaml(mapping)}`
+    : `have an expression in claims.${field} give that too.`;
+  return `It has such a value at ${quote(first.path)}. If that is where this provider puts ${field}, and users cannot edit it, then for issuer ${rules.name} ${change}`;
 }
 
 export function tenantFix({ claims, rules }: IssuerEvidence): string {

@@ -3,7 +3,7 @@ import { TENANT_PLACEHOLDER } from "../../decision/issuers.js";
 import { findAlgorithm } from "../../token/algorithms.js";
 import { mapList } from "../../token/claim-mapping.js";
 import { asExpiryMs, asIdentifier, asTimeMs, readClaim } from "../../token/claims.js";
-import { signatureHolds } from "../../token/signature.js";
+import { verifySignature } from "../../token/signature.js";
 import { isSharedAudience, isSpellingOf } from "../config-warnings.js";
 import { type Evidence, type IssuerEvidence, verifyingIssuers } from "../evidence.js";
 import { nearMiss, oneOf, quote, relative, span } from "../format.js";
@@ -52,13 +52,13 @@ export function issuerFix(evidence: Evidence): string {
 
 function isSignedBy(issuer: string, { state, header, token }: Evidence): boolean {
   const algorithm = findAlgorithm(header.alg);
-  const keys = state.trust.keysOf(issuer).byKid.get(asIdentifier(header.kid)) ?? [];
-  return keys.some(({ key }) => token && algorithm && signatureHolds(token, algorithm, key));
+  const keys = state.trustStore.keysOf(issuer).byKid.get(asIdentifier(header.kid)) ?? [];
+  return keys.some(({ key }) => token && algorithm && verifySignature(token, algorithm, key));
 }
 
 /** The name of the first issuer that has a key with the token's kid. */
 export function ownerOfKid({ state, header }: Pick<Evidence, "state" | "header">): string | undefined {
-  return [...state.issuers.keys()].find((name) => state.trust.keysOf(name).byKid.has(asIdentifier(header.kid)));
+  return [...state.issuers.keys()].find((name) => state.trustStore.keysOf(name).byKid.has(asIdentifier(header.kid)));
 }
 
 /** Never "add the token's audience": it may be one that strangers' tokens have too. */

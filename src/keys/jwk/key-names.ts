@@ -3,7 +3,7 @@
 import { hash } from "node:crypto";
 import { asIdentifier } from "../../token/claims.js";
 import { isObject, type JsonObject } from "../../util/json.js";
-import { respellThumbprint } from "./normalize.js";
+import { normalizeThumbprint } from "./normalize.js";
 import { jwkThumbprint, type PublicKey } from "./public-key.js";
 
 const NO_HINTS: readonly string[] = Object.freeze([]);
@@ -28,7 +28,7 @@ export function thumbprintsOf({ thumbprint, jwk, x5tS256 }: PublicKey): string[]
 export function keyHintsOf({ x5t, "x5t#S256": x5tS256, x5c, jwk }: JsonObject): readonly string[] {
   if ((x5t ?? x5tS256 ?? x5c ?? jwk) === undefined) return NO_HINTS;
   // A provider that publishes certificates often makes the thumbprint the kid, spelt as in the header.
-  const hints = [x5t, x5tS256].map(asIdentifier).flatMap((given) => [given, respellThumbprint(given)]);
+  const hints = [x5t, x5tS256].map(asIdentifier).flatMap((given) => [given, normalizeThumbprint(given)]);
   const [leaf] = Array.isArray(x5c) ? x5c : [];
   if (typeof leaf === "string") hints.push(hash("sha1", Buffer.from(leaf, "base64"), "base64url"));
   if (isObject(jwk)) hints.push(jwkThumbprint(jwk));

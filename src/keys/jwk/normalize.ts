@@ -36,7 +36,7 @@ const VALUES = new Map([
 ]);
 
 /** The JWK with its members and their names as RFC 7517 spells them. What is not recognised stays, to be refused. */
-export function respellJwk(entry: JsonObject): JsonObject {
+export function normalizeJwk(entry: JsonObject): JsonObject {
   const members = new Map<string, unknown>();
   for (const [given, value] of Object.entries(entry)) {
     // Serializers write null or "" for a member that is not there, and .NET's write Kty and KeyOps.
@@ -52,7 +52,7 @@ export function respellJwk(entry: JsonObject): JsonObject {
 }
 
 /** A certificate's thumbprint in base64url (RFC 7517 sections 4.8, 4.9), also from padded base64, hex, or base64 of hex. */
-export function respellThumbprint(x5t: string): string {
+export function normalizeThumbprint(x5t: string): string {
   const bare = x5t
     .replace(/(=|%3d){1,2}$/i, "")
     .replaceAll("+", "-")

@@ -2,7 +2,7 @@ import { createHash, createPublicKey, type JsonWebKey, type KeyObject, X509Certi
 import { findAlgorithm, type KeyFamily } from "../../token/algorithms.js";
 import type { VerificationKey } from "../../token/signature.js";
 import { isObject, type JsonObject } from "../../util/json.js";
-import { respellJwk, respellThumbprint } from "./normalize.js";
+import { normalizeJwk, normalizeThumbprint } from "./normalize.js";
 
 /** A JWK as Keyward publishes it: public members only, in canonical form. */
 export interface PublicJwk {
@@ -58,7 +58,7 @@ class Unusable extends Error {}
 /** Takes one entry of a key set, however it is spelt, or says why it cannot be trusted to verify. */
 export function importJwk(entry: unknown): PublicKey | SkippedKey {
   if (!isObject(entry)) return { kid: "", reason: "not a JSON object" };
-  const jwk = respellJwk(entry);
+  const jwk = normalizeJwk(entry);
   const kid = ["string", "number", "bigint"].includes(typeof jwk.kid) ? String(jwk.kid) : "";
   try {
     if (kid.length > MAX_KID_LENGTH || !kid.isWellFormed()) throw new Unusable("its kid is too long or not text");
@@ -95,13 +95,13 @@ function readMaterial(jwk: JsonObject): KeyObject {
   const leaf = leafOf(jwk);
   if (jwk.n === undefined && jwk.x === undefined && leaf) return new X509Certificate(leaf).publicKey;
   const load = (key: JsonWebKey): KeyObject => createPublicKey({ key, format: "jwk" });
-  if (jwk.kty === "RSA") return load({ kty: "RSA", n: respell(jwk.n), e: respell(jwk.e) });
+  if (jwk.kty === "RSA") return load({ kty: "RSA", n: normalizeInteger(jwk.n), e: normalizeInteger(jwk.e) });
   if (jwk.kty !== "EC" && jwk.kty !== "OKP") throw new Unusable("its kty is unknown");
   const size = COORDINATE_BYTES.get(jwk.crv);
   if (size === undefined) throw new Unusable("its curve is not a supported signature curve");
   const crv = String(jwk.crv);
   if (jwk.kty === "OKP") return load({ kty: "OKP", crv, x: decode(jwk.x).toString("base64url") });
-  return load({ kty: "EC", crv, x: respell(jwk.x, size), y: respell(jwk.y, size) });
+  return load({ kty: "EC", crv, x: normalizeInteger(jwk.x, size), y: normalizeInteger(jwk.y, size) });
 }
 
 function leafOf(jwk: JsonObject): Buffer | undefined {
@@ -116,7 +116,7 @@ function decode(member: unknown): Buffer {
 }
 
 /** An unsigned integer without leading zeros, or padded with them to `size` bytes. */
-function respell(member: unknown, size = 0): string {
+function normalizeInteger(member: unknown, size = 0): string {
   const bytes = decode(member);
   const digits = bytes.subarray(Math.max(0, bytes.findIndex(Boolean)));
   return Buffer.concat([Buffer.alloc(Math.max(0, size - digits.length)), digits]).toString("base64url");
@@ -131,7 +131,7 @@ function describeKey(source: JsonObject, givenKid: string, object: KeyObject): P
   const kid = givenKid || thumbprint;
   const leaf = leafOf(source);
   const ofCertificate = (given: unknown, hash: string): string | undefined =>
-    typeof given === "string" ? respellThumbprint(given) : leaf && digest(hash, leaf);
+    typeof given === "string" ? normalizeThumbprint(given) : leaf && digest(hash, leaf);
   const members = {
     ...{ kty, kid, use: source.use === undefined ? undefined : "sig", alg: source.alg, n, e, crv, x, y },
     key_ops: isPresent(source.key_ops) ? ["verify"] : undefined,

@@ -1,70 +1,70 @@
-import { createWaiters } from "../../util/bounded-wait.js";
+import { createBoundedWait } from "../../util/bounded-wait.js";
 import type { Cancel } from "../../util/clock.js";
-import type { KeyFeed, KeyWait } from "../key-provider.js";
+import type { KeyProvider, KeyWait } from "../key-provider.js";
 import { hasUsableKeys } from "../snapshot.js";
 import { breakerState } from "./circuit-breaker.js";
-import { createBudget } from "./rate-limiter.js";
+import { createRateLimiter } from "./rate-limiter.js";
 import { createRefresher, type RefresherOptions } from "./refresher.js";
-import { createSightings, type Sighting } from "./unknown-kid-tracker.js";
+import { createUnknownKidTracker, type UnknownKid } from "./unknown-kid-tracker.js";
 
 /** Flights that one request waits for: one that began too early, and the next. In a fleet, the first load comes before. */
-const MAX_FLIGHTS = 3;
+const MAX_AWAITED_REFRESHES = 3;
 
 /** A feed that fetches for itself. Decides which requests may cause a refresh, and which wait for one. */
-export function createLocalFeed(options: RefresherOptions): KeyFeed {
+export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
   const { clock, settings } = options;
-  const sightings = createSightings(clock, settings.unknownKidCooldownMs);
-  const refresher = createRefresher({ ...options, cooldowns: sightings });
-  const budget = createBudget();
-  const wait = createWaiters(clock, settings.unknownKidWaitMs);
+  const unknownKids = createUnknownKidTracker(clock, settings.unknownKidCooldownMs);
+  const refresher = createRefresher({ ...options, cooldowns: unknownKids });
+  const rateLimiter = createRateLimiter();
+  const wait = createBoundedWait(clock, settings.unknownKidWaitMs);
   /** A refresh owed to kids that met an empty budget. */
-  let cancelOwed: Cancel | undefined;
+  let cancelDeferred: Cancel | undefined;
   /** The latest of those kids. */
-  let owed: Sighting = { afterFetch: 0, at: 0 };
+  let deferred: UnknownKid = { afterFetch: 0, at: 0 };
 
-  const sight = (kid: string): Sighting | undefined => sightings.sight(kid, refresher.started());
+  const track = (kid: string): UnknownKid | undefined => unknownKids.track(kid, refresher.started());
   /** Whether a fetch that began after the kid was first seen, here or on another replica, has succeeded. */
-  const covered = ({ afterFetch, at, coolUntilMs }: Sighting): boolean =>
-    coolUntilMs !== undefined || afterFetch < refresher.lastSucceeded() || refresher.fleetSucceededSince(at);
+  const covered = ({ afterFetch, at, cooldownUntilMs }: UnknownKid): boolean =>
+    cooldownUntilMs !== undefined || afterFetch < refresher.lastSucceeded() || refresher.fleetSucceededSince(at);
 
   refresher.subscribe(() => {
     const { failure, fetchedAtMs = 0 } = refresher.snapshot();
-    if (!failure) sightings.cool(covered, fetchedAtMs);
+    if (!failure) unknownKids.startCooldowns(covered, fetchedAtMs);
   });
 
   const breakerOpen = (): boolean => breakerState(refresher.breaker(), clock.now()) === "open";
 
-  function fetchOnBudget(
+  function fetchRateLimited(
     requestId: string | undefined,
     seenAt: number,
     wanted: () => boolean,
   ): Promise<void> | undefined {
     const nowMs = clock.now();
     if (!refresher.inFlight() && !breakerOpen()) {
-      if (budget.delayMs(nowMs) > 0) return void owe(requestId, seenAt);
-      budget.take(nowMs);
+      if (rateLimiter.delayMs(nowMs) > 0) return void deferRefresh(requestId, seenAt);
+      rateLimiter.take(nowMs);
       void refresher.fetch("unknown_kid", requestId, {
         wanted: () => wanted() && !breakerOpen(),
-        spared(budgetDelayMs) {
-          budget.giveBack();
-          if (budgetDelayMs === 0) return;
-          budget.drainUntil(clock.now() + budgetDelayMs);
-          owe(requestId, seenAt);
+        skipped(rateLimitDelayMs) {
+          rateLimiter.giveBack();
+          if (rateLimitDelayMs === 0) return;
+          rateLimiter.drainUntil(clock.now() + rateLimitDelayMs);
+          deferRefresh(requestId, seenAt);
         },
       });
     }
-    refresher.hurry();
+    refresher.markUrgent();
     return refresher.inFlight();
   }
 
   /** `seenAt`: when the kid that has to wait was first seen. */
-  function owe(requestId: string | undefined, seenAt: number): void {
-    owed = { afterFetch: refresher.started(), at: Math.max(owed.at, seenAt) };
-    cancelOwed ??= clock.after(budget.delayMs(clock.now()), () => {
-      cancelOwed = undefined;
-      const { afterFetch, at } = owed;
+  function deferRefresh(requestId: string | undefined, seenAt: number): void {
+    deferred = { afterFetch: refresher.started(), at: Math.max(deferred.at, seenAt) };
+    cancelDeferred ??= clock.after(rateLimiter.delayMs(clock.now()), () => {
+      cancelDeferred = undefined;
+      const { afterFetch, at } = deferred;
       const wanted = (): boolean => !refresher.fleetSucceededSince(at);
-      if (refresher.started() === afterFetch && wanted()) void fetchOnBudget(requestId, at, wanted);
+      if (refresher.started() === afterFetch && wanted()) void fetchRateLimited(requestId, at, wanted);
     });
   }
 
@@ -72,16 +72,16 @@ export function createLocalFeed(options: RefresherOptions): KeyFeed {
   function awaitKid(kid: string, requestId?: string): KeyWait {
     const stale = clock.now() >= refresher.snapshot().staleAtMs;
     // The first load may be older than the kid too, so it does not settle the matter either.
-    const sighting = sight(kid);
-    if (!sighting) return stale ? awaitKeys(requestId) : undefined;
-    const wanted = (): boolean => !refresher.snapshot().byKid.has(kid) && !covered(sighting);
-    let flight = stale ? loading(requestId) : fetchOnBudget(requestId, sighting.at, wanted);
-    if (!flight) return undefined;
+    const unknownKid = track(kid);
+    if (!unknownKid) return stale ? awaitKeys(requestId) : undefined;
+    const wanted = (): boolean => !refresher.snapshot().byKid.has(kid) && !covered(unknownKid);
+    let refresh = stale ? loading(requestId) : fetchRateLimited(requestId, unknownKid.at, wanted);
+    if (!refresh) return undefined;
     return wait(async () => {
-      for (let flights = 1; flight; flights++) {
-        await flight;
-        if (flights === MAX_FLIGHTS || !wanted() || refresher.snapshot().failure) return;
-        flight = fetchOnBudget(requestId, sighting.at, wanted);
+      for (let attempts = 1; refresh; attempts++) {
+        await refresh;
+        if (attempts === MAX_AWAITED_REFRESHES || !wanted() || refresher.snapshot().failure) return;
+        refresh = fetchRateLimited(requestId, unknownKid.at, wanted);
       }
     });
   }
@@ -102,13 +102,13 @@ export function createLocalFeed(options: RefresherOptions): KeyFeed {
       ? !snapshot.failure || !hasUsableKeys(snapshot, clock.now())
       : !snapshot.failure && clock.now() >= snapshot.staleAtMs;
     if (!worthIt) return undefined;
-    refresher.hurry();
+    refresher.markUrgent();
     return refresher.inFlight();
   }
 
   function awaitKeys(requestId?: string): KeyWait {
-    const flight = loading(requestId);
-    return flight && wait(() => flight);
+    const refresh = loading(requestId);
+    return refresh && wait(() => refresh);
   }
 
   void refresher.fetch("start");
@@ -120,13 +120,13 @@ export function createLocalFeed(options: RefresherOptions): KeyFeed {
     use,
     awaitKeys,
     awaitKid,
-    doubtKid(kid, requestId) {
-      const sighting = sight(`doubt ${kid}`);
-      if (sighting) void fetchOnBudget(requestId, sighting.at, () => !covered(sighting));
+    recheckKid(kid, requestId) {
+      const unknownKid = track(`doubt ${kid}`);
+      if (unknownKid) void fetchRateLimited(requestId, unknownKid.at, () => !covered(unknownKid));
     },
     refresh: (requestId) => refresher.fetchAnew("admin", requestId),
     close() {
-      cancelOwed?.();
+      cancelDeferred?.();
       return refresher.close();
     },
   };

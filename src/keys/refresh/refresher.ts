@@ -1,15 +1,15 @@
 import { randomUUID } from "node:crypto";
 import type { Cancel, Clock } from "../../util/clock.js";
 import { errorCode } from "../../util/errors.js";
-import { createSignal } from "../../util/notifier.js";
+import { createNotifier } from "../../util/notifier.js";
 import type { RefreshSettings } from "../key-provider.js";
 import { FetchError, type FetchedKeys, type KeySource } from "../key-source.js";
 import { dropExpired, rotate } from "../rotation.js";
-import type { FailureNotice, FetchFacts, KeysNotice } from "../shared/fetch-records.js";
-import type { Beginning } from "../shared/key-sync.js";
-import { adopt } from "../shared/merge-snapshot.js";
-import { createPeers } from "../shared/refresh-coordinator.js";
-import type { Board } from "../shared/shared-key-store.js";
+import type { FailureRecord, FetchInfo, KeysRecord } from "../shared/fetch-records.js";
+import type { FetchStart } from "../shared/key-sync.js";
+import { mergeSnapshot } from "../shared/merge-snapshot.js";
+import { createRefreshCoordinator } from "../shared/refresh-coordinator.js";
+import type { SharedKeyStore } from "../shared/shared-key-store.js";
 import { EMPTY_SNAPSHOT, hasUsableKeys, isCurrent, type KeySnapshot } from "../snapshot.js";
 import { freshForMs } from "../sources/cached-document.js";
 import { afterFailure, type Breaker, CLOSED_BREAKER } from "./circuit-breaker.js";
@@ -24,20 +24,20 @@ const RETRY_HANDICAP_MS = 100;
 const MAX_JOINED = 3;
 
 /** Why an unknown kid asks for a fetch. Only a fleet, where another replica may do the fetching, needs to know. */
-export interface Errand {
+export interface UnknownKidRequest {
   wanted(): boolean;
   /** There was no fetch of our own. With a delay, that is because the fleet's budget is empty for so long. */
-  spared(budgetDelayMs: number): void;
+  skipped(rateLimitDelayMs: number): void;
 }
 
-interface Flight {
+interface ActiveRefresh {
   readonly trigger: Trigger;
   readonly requestId: string;
-  readonly errand: Errand | undefined;
+  readonly unknownKid: UnknownKidRequest | undefined;
   readonly abort: AbortController;
   urgent: boolean;
   /** Set once it is our turn in a fleet. */
-  began?: Beginning;
+  start?: FetchStart;
 }
 
 export interface RefreshReport {
@@ -59,7 +59,7 @@ export interface RefresherOptions {
   readonly initial?: KeySnapshot | undefined;
   readonly random?: () => number;
   /** Shares the fetching with other replicas. */
-  readonly board?: Board | undefined;
+  readonly sharedStore?: SharedKeyStore | undefined;
   /** Shared along with the keys. */
   readonly cooldowns?: Cooldowns;
 }
@@ -78,9 +78,9 @@ export interface Refresher {
   fleetSucceededSince(at: number): boolean;
   inFlight(): Promise<void> | undefined;
   /** Requests are waiting for the fetch in flight, so it should not wait long for another replica. */
-  hurry(): void;
+  markUrgent(): void;
   /** Starts a fetch, or joins the one in flight. Never rejects. */
-  fetch(trigger: Trigger, requestId?: string, errand?: Errand): Promise<void>;
+  fetch(trigger: Trigger, requestId?: string, unknownKid?: UnknownKidRequest): Promise<void>;
   /** Resolves when a fetch that began after this call has ended. */
   fetchAnew(trigger: Trigger, requestId?: string): Promise<void>;
   subscribe(listener: () => void): Cancel;
@@ -89,7 +89,7 @@ export interface Refresher {
 
 export function createRefresher(options: RefresherOptions): Refresher {
   const { source, settings, clock, random = Math.random } = options;
-  const changed = createSignal();
+  const changed = createNotifier();
   let snapshot = options.initial ?? EMPTY_SNAPSHOT;
   let breaker = CLOSED_BREAKER;
   let dueAtMs = 0;
@@ -97,14 +97,15 @@ export function createRefresher(options: RefresherOptions): Refresher {
   let plannedAtMs = 0;
   let started = 0;
   let lastSucceeded = 0;
-  let flight: Flight | undefined;
-  let landed = Promise.resolve();
+  let active: ActiveRefresh | undefined;
+  let finished = Promise.resolve();
   let cancelSchedule: Cancel | undefined;
   let cancelExpiry: Cancel | undefined;
   let closed = false;
-  const { board, cooldowns } = options;
-  const peers =
-    board && createPeers({ board, cooldowns, settings, clock, snapshot: () => snapshot, onKeys, onFailure });
+  const { sharedStore, cooldowns } = options;
+  const coordinator =
+    sharedStore &&
+    createRefreshCoordinator({ sharedStore, cooldowns, settings, clock, snapshot: () => snapshot, onKeys, onFailure });
 
   function swap(next: KeySnapshot): void {
     snapshot = next;
@@ -156,11 +157,11 @@ export function createRefresher(options: RefresherOptions): Refresher {
 
   function schedule(): void {
     cancelSchedule?.();
-    if (settings.onDemand || flight || closed) return;
+    if (settings.onDemand || active || closed) return;
     cancelSchedule = clock.after(dueAtMs - clock.now(), () => void fetch("schedule"));
   }
 
-  function conclude(trigger: Trigger, { requestId, durationMs }: FetchFacts, change: () => KeySnapshot): void {
+  function conclude(trigger: Trigger, { requestId, durationMs }: FetchInfo, change: () => KeySnapshot): void {
     if (closed) return;
     const before = { previous: snapshot, previousBreaker: breaker };
     const next = change();
@@ -170,83 +171,92 @@ export function createRefresher(options: RefresherOptions): Refresher {
     swap(next);
   }
 
-  function onKeys(notice: KeysNotice): void {
-    if (flight?.began && peers?.overtook(flight.began)) flight.abort.abort();
-    conclude("peer", notice, () => {
+  function onKeys(record: KeysRecord): void {
+    if (active?.start && coordinator?.isSuperseded(active.start)) active.abort.abort();
+    conclude("peer", record, () => {
       breaker = CLOSED_BREAKER;
-      dueAtMs = dueAfter(notice.fetched, notice.fetchedAtMs);
-      return adopt(snapshot, notice, clock.now(), settings);
+      dueAtMs = dueAfter(record.fetched, record.fetchedAtMs);
+      return mergeSnapshot(snapshot, record, clock.now(), settings);
     });
   }
 
-  function onFailure(notice: FailureNotice): void {
-    conclude("peer", notice, () => {
-      breaker = notice.breaker;
+  function onFailure(record: FailureRecord): void {
+    conclude("peer", record, () => {
+      breaker = record.breaker;
       dueAtMs = breaker.retryAtMs;
-      return { ...snapshot, failure: notice.failure };
+      return { ...snapshot, failure: record.failure };
     });
   }
 
   /** Whether a flight still has a reason to fetch, after what other replicas have told. */
-  function wanted({ trigger, errand }: Flight): boolean {
+  function wanted({ trigger, unknownKid }: ActiveRefresh): boolean {
     const nowMs = clock.now();
-    if (errand) return errand.wanted();
+    if (unknownKid) return unknownKid.wanted();
     if (trigger === "schedule" || trigger === "demand") return isDue(nowMs);
     // Keys that are due but usable end the first load, so that nobody waits for a source that may be down.
     if (trigger === "start") return !hasUsableKeys(snapshot, nowMs) || (settings.onDemand && isDue(nowMs));
     return true;
   }
 
-  async function run(own: Flight): Promise<void> {
-    const { trigger, requestId, errand } = own;
-    const onBudget = errand !== undefined;
-    const turn = peers && (await peers.awaitTurn({ onBudget, wanted: () => wanted(own), urgent: () => own.urgent }));
+  async function run(own: ActiveRefresh): Promise<void> {
+    const { trigger, requestId, unknownKid } = own;
+    const rateLimited = unknownKid !== undefined;
+    const turn =
+      coordinator &&
+      (await coordinator.awaitTurn({ rateLimited, wanted: () => wanted(own), urgent: () => own.urgent }));
     if (turn?.kind === "spared") {
-      landSpared(turn.covered);
-      if (!closed) errand?.spared(turn.budgetDelayMs);
+      finishSkipped(turn.covered);
+      if (!closed) unknownKid?.skipped(turn.rateLimitDelayMs);
       return;
     }
-    if (turn) own.began = turn.began;
+    if (turn) own.start = turn.start;
     const startedAtMs = clock.now();
     const outcome = await attempt(own.abort, requestId);
     turn?.end();
-    if (turn && peers?.overtook(turn.began)) return landSpared(true);
-    flight = undefined;
+    if (turn && coordinator?.isSuperseded(turn.start)) return finishSkipped(true);
+    active = undefined;
     const nowMs = clock.now();
-    const facts = { requestId, durationMs: nowMs - startedAtMs };
-    conclude(trigger, facts, () => absorb(outcome, nowMs));
+    const info = { requestId, durationMs: nowMs - startedAtMs };
+    conclude(trigger, info, () => absorb(outcome, nowMs));
     if (!turn || closed) return;
     const { failure } = snapshot;
-    if (!(outcome instanceof FetchError)) peers?.postKeys(turn.began, outcome, facts, onBudget);
-    else if (failure && peers?.postFailure(turn.began, { ...facts, failure, breaker }, onBudget)) {
+    if (!(outcome instanceof FetchError)) coordinator?.publishKeys(turn.start, outcome, info, rateLimited);
+    else if (failure && coordinator?.publishFailure(turn.start, { ...info, failure, breaker }, rateLimited)) {
       dueAtMs += RETRY_HANDICAP_MS;
       schedule();
     }
   }
 
-  function landSpared(covered: boolean): void {
-    flight = undefined;
+  function finishSkipped(covered: boolean): void {
+    active = undefined;
     schedule();
     if (!covered || closed) return;
     lastSucceeded = started;
     changed.notify();
   }
 
-  function fetch(trigger: Trigger, requestId?: string, errand?: Errand): Promise<void> {
+  function fetch(trigger: Trigger, requestId?: string, unknownKid?: UnknownKidRequest): Promise<void> {
     if (closed) return Promise.resolve();
-    if (!flight) {
+    if (!active) {
       cancelSchedule?.();
       started++;
-      flight = { trigger, requestId: requestId ?? randomUUID(), errand, abort: new AbortController(), urgent: false };
-      landed = run(flight);
+      active = {
+        trigger,
+        requestId: requestId ?? randomUUID(),
+        unknownKid,
+        abort: new AbortController(),
+        urgent: false,
+      };
+      finished = run(active);
     }
-    return landed;
+    return finished;
   }
 
   async function fetchAnew(trigger: Trigger, requestId?: string): Promise<void> {
-    await (flight && landed);
+    await (active && finished);
     // In a fleet, a flight for another reason may end without any fetch.
-    for (let joined = 0; peers && flight && flight.trigger !== trigger && joined < MAX_JOINED; joined++) await landed;
+    for (let joined = 0; coordinator && active && active.trigger !== trigger && joined < MAX_JOINED; joined++)
+      await finished;
     await fetch(trigger, requestId);
   }
 
@@ -259,18 +269,18 @@ export function createRefresher(options: RefresherOptions): Refresher {
     isDue,
     started: () => started,
     lastSucceeded: () => lastSucceeded,
-    fleetSucceededSince: (at) => peers?.succeededSince(at) ?? false,
-    inFlight: () => flight && landed,
-    hurry() {
-      if (flight) flight.urgent = true;
+    fleetSucceededSince: (at) => coordinator?.succeededSince(at) ?? false,
+    inFlight: () => active && finished,
+    markUrgent() {
+      if (active) active.urgent = true;
     },
     fetch,
     fetchAnew,
     subscribe: changed.subscribe,
     async close() {
       closed = true;
-      for (const cancel of [cancelSchedule, cancelExpiry, stopWatching, peers?.close]) cancel?.();
-      flight?.abort.abort();
+      for (const cancel of [cancelSchedule, cancelExpiry, stopWatching, coordinator?.close]) cancel?.();
+      active?.abort.abort();
       await source.close?.();
     },
   };

@@ -7,13 +7,13 @@ export const MAX_REMEMBERED_KIDS = 4096;
 /** Told to other replicas, those seen last first. More than a few cool down only in a flood of ever new kids. */
 export const MAX_SHARED_COOLDOWNS = 64;
 
-export interface Sighting {
+export interface UnknownKid {
   /** Fetches up to this number began before the kid was seen, so their silence proves nothing. */
   readonly afterFetch: number;
   /** By `performance.now`, to place it among the fetches of other replicas. */
   readonly at: number;
   /** Set once a later fetch has not brought it. */
-  coolUntilMs?: number;
+  cooldownUntilMs?: number;
 }
 
 export interface Cooldown {
@@ -29,46 +29,46 @@ export interface Cooldowns {
 }
 
 /** The kids that have asked for a refresh. */
-export interface Sightings extends Cooldowns {
+export interface UnknownKidTracker extends Cooldowns {
   /** Undefined while the kid cools down. `started`: how many fetches have begun. */
-  sight(kid: string, started: number): Sighting | undefined;
+  track(kid: string, started: number): UnknownKid | undefined;
   /** Starts the cooldown of those that a fetch has answered. */
-  cool(answered: (sighting: Sighting) => boolean, fetchedAtMs: number): void;
+  startCooldowns(answered: (unknownKid: UnknownKid) => boolean, fetchedAtMs: number): void;
 }
 
-export function createSightings(clock: Clock, cooldownMs: number): Sightings {
-  const sightings = new LRUCache<string, Sighting>({ max: MAX_REMEMBERED_KIDS });
+export function createUnknownKidTracker(clock: Clock, cooldownMs: number): UnknownKidTracker {
+  const unknownKids = new LRUCache<string, UnknownKid>({ max: MAX_REMEMBERED_KIDS });
   return {
-    sight(kid, started) {
+    track(kid, started) {
       // Hashed, so that an entry is small however long the kid.
       const id = hash("sha256", kid, "base64");
-      const known = sightings.get(id);
+      const known = unknownKids.get(id);
       if (known) {
-        if (known.coolUntilMs === undefined) return known;
+        if (known.cooldownUntilMs === undefined) return known;
         // The clamp keeps a clock that was set back from lengthening the cooldown.
-        known.coolUntilMs = Math.min(known.coolUntilMs, clock.now() + cooldownMs);
-        if (clock.now() < known.coolUntilMs) return undefined;
+        known.cooldownUntilMs = Math.min(known.cooldownUntilMs, clock.now() + cooldownMs);
+        if (clock.now() < known.cooldownUntilMs) return undefined;
       }
-      const sighting = { afterFetch: started, at: performance.now() };
-      sightings.set(id, sighting);
-      return sighting;
+      const unknownKid = { afterFetch: started, at: performance.now() };
+      unknownKids.set(id, unknownKid);
+      return unknownKid;
     },
-    cool(answered, fetchedAtMs) {
-      for (const sighting of sightings.values()) {
-        if (answered(sighting)) sighting.coolUntilMs ??= fetchedAtMs + cooldownMs;
+    startCooldowns(answered, fetchedAtMs) {
+      for (const unknownKid of unknownKids.values()) {
+        if (answered(unknownKid)) unknownKid.cooldownUntilMs ??= fetchedAtMs + cooldownMs;
       }
     },
     list: () =>
-      [...sightings.entries()]
-        .map(([id, { coolUntilMs = 0 }]) => ({ id, untilMs: coolUntilMs }))
+      [...unknownKids.entries()]
+        .map(([id, { cooldownUntilMs = 0 }]) => ({ id, untilMs: cooldownUntilMs }))
         .filter(({ untilMs }) => untilMs > clock.now())
         .slice(0, MAX_SHARED_COOLDOWNS),
     learn(cooldowns) {
       for (const { id, untilMs } of cooldowns) {
         if (untilMs <= clock.now()) continue;
-        const sighting = sightings.get(id) ?? { afterFetch: 0, at: 0 };
-        sighting.coolUntilMs = Math.min(untilMs, clock.now() + cooldownMs);
-        sightings.set(id, sighting);
+        const unknownKid = unknownKids.get(id) ?? { afterFetch: 0, at: 0 };
+        unknownKid.cooldownUntilMs = Math.min(untilMs, clock.now() + cooldownMs);
+        unknownKids.set(id, unknownKid);
       }
     },
   };

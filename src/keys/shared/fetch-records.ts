@@ -11,12 +11,12 @@ import { MAX_EXPIRED_KIDS, MAX_RETIRED_KEYS } from "../rotation.js";
 import { type HeldKey, isCurrent, type KeySnapshot } from "../snapshot.js";
 
 /** Of the fetch that a notice tells of. */
-export interface FetchFacts {
+export interface FetchInfo {
   readonly requestId: string;
   readonly durationMs: number;
 }
 
-export interface KeysNotice extends FetchFacts {
+export interface KeysRecord extends FetchInfo {
   readonly fetched: FetchedKeys;
   readonly fetchedAtMs: number;
   readonly retired: readonly HeldKey[];
@@ -24,7 +24,7 @@ export interface KeysNotice extends FetchFacts {
   readonly cooldowns: readonly Cooldown[];
 }
 
-export interface FailureNotice extends FetchFacts {
+export interface FailureRecord extends FetchInfo {
   readonly failure: NonNullable<KeySnapshot["failure"]>;
   readonly breaker: Breaker;
   /** Who failed. */
@@ -34,7 +34,7 @@ export interface FailureNotice extends FetchFacts {
 }
 
 /** Notices hold times by the board's clock, so the replicas' clocks need not agree. */
-export interface BoardTime {
+export interface StoreTime {
   /** In microseconds. */
   readonly now: number;
   /** The board's clock less ours. */
@@ -74,35 +74,35 @@ const failureSchema = z.object({
 });
 
 /** The board reads the start of the text, so these members come first and in this order. */
-function write(ticket: number, { requestId, durationMs }: FetchFacts, body: object): string {
+function write(ticket: number, { requestId, durationMs }: FetchInfo, body: object): string {
   return JSON.stringify({ version: 1, ticket, id: randomUUID(), requestId, durationMs, ...body });
 }
 
-export function writeKeysNotice(notice: KeysNotice, ticket: number, { offsetMs }: BoardTime): string {
-  const { keys, skipped, maxAgeMs, authoritative = false } = notice.fetched;
-  return write(ticket, notice, {
-    fetchedAtMs: notice.fetchedAtMs + offsetMs,
+export function writeKeysRecord(record: KeysRecord, ticket: number, { offsetMs }: StoreTime): string {
+  const { keys, skipped, maxAgeMs, authoritative = false } = record.fetched;
+  return write(ticket, record, {
+    fetchedAtMs: record.fetchedAtMs + offsetMs,
     maxAgeMs,
     authoritative,
     keys: [
       ...keys.map((key) => ({ jwk: portableJwk(key), named: key.named })),
-      ...notice.retired.map(({ key, retiresAtMs }) => ({
+      ...record.retired.map(({ key, retiresAtMs }) => ({
         jwk: portableJwk(key),
         named: key.named,
         retiresAtMs: retiresAtMs + offsetMs,
       })),
     ],
-    expiredKids: [...notice.expiredKids],
-    cooldowns: notice.cooldowns.map(({ id, untilMs }) => ({ id, untilMs: untilMs + offsetMs })),
+    expiredKids: [...record.expiredKids],
+    cooldowns: record.cooldowns.map(({ id, untilMs }) => ({ id, untilMs: untilMs + offsetMs })),
     skipped,
   });
 }
 
 /** Undefined for junk. Keys pass the checks of fetched ones; a replica posts no others, so one bad key spoils all. */
-export function readKeysNotice(
+export function readKeysRecord(
   json: string,
-  { now, offsetMs }: BoardTime,
-): (KeysNotice & { ticket: number }) | undefined {
+  { now, offsetMs }: StoreTime,
+): (KeysRecord & { ticket: number }) | undefined {
   const { data } = keysSchema.safeParse(parseObject(json));
   if (!data || data.ticket > now || data.fetchedAtMs > now / 1000 + SLACK_MS) return undefined;
   const held: HeldKey[] = [];
@@ -127,18 +127,18 @@ export function readKeysNotice(
   };
 }
 
-export function writeFailureNotice(notice: FailureNotice, ticket: number, { offsetMs }: BoardTime): string {
-  const { failure, breaker, replica, confirmed } = notice;
+export function writeFailureRecord(record: FailureRecord, ticket: number, { offsetMs }: StoreTime): string {
+  const { failure, breaker, replica, confirmed } = record;
   const body = { ...failure, message: failure.message.slice(0, MAX_TEXT_LENGTH), replica, confirmed };
-  return write(ticket, notice, { ...body, ...shift(breaker, offsetMs) });
+  return write(ticket, record, { ...body, ...shift(breaker, offsetMs) });
 }
 
 /** Undefined for junk, which includes a pause longer than any breaker's. */
-export function readFailureNotice(
+export function readFailureRecord(
   json: string,
-  { now, offsetMs }: BoardTime,
+  { now, offsetMs }: StoreTime,
   maxPauseMs: number,
-): (FailureNotice & { ticket: number }) | undefined {
+): (FailureRecord & { ticket: number }) | undefined {
   const { data } = failureSchema.safeParse(parseObject(json));
   if (!data || data.ticket > now || data.retryAtMs > now / 1000 + maxPauseMs + SLACK_MS) return undefined;
   const { kind, message, failures, retryAtMs, openedAtMs, ...rest } = data;

@@ -1,23 +1,23 @@
 import { hash } from "node:crypto";
 import type { IssuerConfig } from "../../config/issuer-schema.js";
 import type { RedisConfig } from "../../config/redis-schema.js";
-import { type Link, listen } from "../../redis/connection.js";
+import { listen, type RedisConnection } from "../../redis/connection.js";
 import { inTime } from "../../redis/errors.js";
 import { redisName } from "../../redis/names.js";
 import * as scripts from "./redis-scripts.js";
-import type { Board } from "./shared-key-store.js";
+import type { SharedKeyStore } from "./shared-key-store.js";
 
-export interface Boards {
+export interface RedisKeyStores {
   /** Undefined for a source that is each replica's own. */
-  of(issuer: IssuerConfig): Board | undefined;
+  of(issuer: IssuerConfig): SharedKeyStore | undefined;
   /** Any board may have changed unheard. */
   wake(): void;
   /** Why changes are found only by polling. */
-  deafness(): string | undefined;
+  subscriptionError(): string | undefined;
   close(): void;
 }
 
-export function openBoards(config: RedisConfig, link: Link): Boards {
+export function openRedisKeyStores(config: RedisConfig, connection: RedisConnection): RedisKeyStores {
   const channel = redisName(config, "keys", "changed");
   const watchers = new Set<{ id: string; onHint: () => void }>();
   const wake = (id?: string): void => {
@@ -25,7 +25,7 @@ export function openBoards(config: RedisConfig, link: Link): Boards {
   };
   const subscriber = listen(config, channel, wake);
 
-  function of({ rules, source, refresh }: IssuerConfig): Board | undefined {
+  function of({ rules, source, refresh }: IssuerConfig): SharedKeyStore | undefined {
     if (source.kind === "file" || source.kind === "none") return undefined;
     // Deadlines of retired keys are shared too, so the overlap must agree. The other settings apply as each replica has them.
     // Without the headers, so that a new secret in them loses no retired key.
@@ -34,28 +34,28 @@ export function openBoards(config: RedisConfig, link: Link): Boards {
     const keys = ["snapshot", "failure", "lease", "budget"].map((part) => redisName(config, "keys", "v1", id, part));
     return {
       keysTtlMs: config.snapshotTtlMs ?? refresh.maxStaleMs,
-      async look(known, claim) {
+      async read(known, lease) {
         const args = [known.keys, known.failure];
-        if (claim) args.push(`${claim.leaseMs}`, `${claim.overtakeAfterMs ?? ""}`, claim.onBudget ? "1" : "");
-        const call = link.call(async (client) => ({
+        if (lease) args.push(`${lease.leaseMs}`, `${lease.overtakeAfterMs ?? ""}`, lease.rateLimited ? "1" : "");
+        const call = connection.call(async (client) => ({
           askedAt: performance.now(),
-          reply: await scripts.look(client, keys, args),
+          reply: await scripts.read(client, keys, args),
         }));
-        const { askedAt, reply } = await (claim ? inTime(claim.patienceMs, call) : call);
-        const [now, keysStamp, keysText, failureStamp, failureText, answer, delayMs] = reply;
+        const { askedAt, reply } = await (lease ? inTime(lease.timeoutMs, call) : call);
+        const [now, keysEtag, keysText, failureEtag, failureText, answer, delayMs] = reply;
         return {
           askedAt,
           now: Number(now),
-          keys: { stamp: keysStamp, text: keysText ?? undefined },
-          failure: { stamp: failureStamp, text: failureText ?? undefined },
+          keys: { etag: keysEtag, text: keysText ?? undefined },
+          failure: { etag: failureEtag, text: failureText ?? undefined },
           answer,
           delayMs,
         };
       },
-      renew: (ticket, leaseMs) => link.call((client) => scripts.renew(client, keys, [ticket, leaseMs])),
-      post({ kind, ticket, text, ttlMs, junkStamp = "none", onBudget }) {
-        const args = [kind, ticket, text, Math.ceil(ttlMs), junkStamp, onBudget ? "1" : "", channel, id];
-        return link.call((client) => scripts.post(client, keys, args));
+      renew: (ticket, leaseMs) => connection.call((client) => scripts.renew(client, keys, [ticket, leaseMs])),
+      publish({ kind, ticket, text, ttlMs, corruptEtag = "none", rateLimited }) {
+        const args = [kind, ticket, text, Math.ceil(ttlMs), corruptEtag, rateLimited ? "1" : "", channel, id];
+        return connection.call((client) => scripts.publish(client, keys, args));
       },
       watch(onHint) {
         const watcher = { id, onHint };
@@ -65,5 +65,5 @@ export function openBoards(config: RedisConfig, link: Link): Boards {
     };
   }
 
-  return { of, wake, deafness: () => subscriber.status().error?.message, close: subscriber.close };
+  return { of, wake, subscriptionError: () => subscriber.status().error?.message, close: subscriber.close };
 }

@@ -1,6 +1,6 @@
 import { defineScript } from "../../redis/script.js";
-import { BUDGET_BURST, BUDGET_REFILL_MS } from "../refresh/rate-limiter.js";
-import { MAX_LEASE_MS, MAX_NOTICE_BYTES } from "./shared-key-store.js";
+import { RATE_LIMIT_BURST, RATE_LIMIT_REFILL_MS } from "../refresh/rate-limiter.js";
+import { MAX_LEASE_MS, MAX_RECORD_BYTES } from "./shared-key-store.js";
 
 /** A notice begins with its ticket and a random id, so this much of it tells it from any other. */
 const HEAD_BYTES = 128;
@@ -23,27 +23,27 @@ local function stamp(key)
 end
 local function budget_full_at()
   local at = tonumber(string.match(head(BUDGET), '^%d+$') or 0)
-  return at <= now_ms + ${(BUDGET_BURST + 1) * BUDGET_REFILL_MS} and math.max(at, now_ms) or now_ms
+  return at <= now_ms + ${(RATE_LIMIT_BURST + 1) * RATE_LIMIT_REFILL_MS} and math.max(at, now_ms) or now_ms
 end
 local function holds_lease(ticket) return string.match(head(LEASE), '^%d+') == ticket end
 `;
 
 export type LookReply = [
   now: string,
-  keysStamp: string,
+  keysEtag: string,
   keysText: string | null,
-  failureStamp: string,
+  failureEtag: string,
   failureText: string | null,
   answer: "looked" | "granted" | "busy" | "over-budget",
   delayMs: number,
 ];
 
 /** ARGV: the two stamps that the caller knows; then, to claim the lease: its length, overtake after (ms), on budget. */
-export const look = defineScript<LookReply>(`${PRELUDE}
+export const read = defineScript<LookReply>(`${PRELUDE}
 local keys_stamp, failure_stamp = stamp(KEYS_NOTICE), stamp(FAILURE_NOTICE)
 local function text(key, found, known)
   if found == known then return false end
-  if found == '' or redis.call('STRLEN', key) > ${MAX_NOTICE_BYTES} then return '' end
+  if found == '' or redis.call('STRLEN', key) > ${MAX_RECORD_BYTES} then return '' end
   return redis.call('GET', key)
 end
 local function reply(answer, delay)
@@ -59,7 +59,7 @@ local overtake_after = tonumber(ARGV[4])
 if held and not (overtake_after and overtook == '' and now - since >= overtake_after * 1000) then
   return reply('busy')
 end
-local delay = budget_full_at() - ${(BUDGET_BURST - 1) * BUDGET_REFILL_MS} - now_ms
+local delay = budget_full_at() - ${(RATE_LIMIT_BURST - 1) * RATE_LIMIT_REFILL_MS} - now_ms
 if ARGV[5] == '1' and delay > 0 then return reply(held and 'busy' or 'over-budget', delay) end
 redis.call('SET', LEASE, digits(now) .. (held and '!' or ''), 'PX', ARGV[3])
 return reply('granted')
@@ -71,7 +71,7 @@ if holds_lease(ARGV[1]) then redis.call('PEXPIRE', LEASE, ARGV[2]) end
 `);
 
 /** ARGV: kind, ticket, text, time to live, the stamp of known junk, on budget, channel, message. */
-export const post = defineScript<unknown>(`${PRELUDE}
+export const publish = defineScript<unknown>(`${PRELUDE}
 local kind, ticket, text, ttl, junk, on_budget, channel, message = unpack(ARGV)
 local function is_older(key)
   local found = tonumber(string.match(head(key), '^{"version":1,"ticket":(%d+),') or 0)
@@ -84,7 +84,7 @@ if tonumber(ttl) > 0 and (is_older(key) or stamp(key) == junk) then
 end
 if holds_lease(ticket) then redis.call('DEL', LEASE) end
 if on_budget == '1' then
-  local full_at = math.min(budget_full_at(), now_ms + ${BUDGET_BURST * BUDGET_REFILL_MS}) + ${BUDGET_REFILL_MS}
+  local full_at = math.min(budget_full_at(), now_ms + ${RATE_LIMIT_BURST * RATE_LIMIT_REFILL_MS}) + ${RATE_LIMIT_REFILL_MS}
   redis.call('SET', BUDGET, digits(full_at), 'PX', digits(full_at - now_ms))
 end
 redis.pcall('PUBLISH', channel, message)

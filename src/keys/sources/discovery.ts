@@ -33,10 +33,10 @@ export function createDiscoverySource(options: DiscoveryOptions, get: HttpGet, c
   }
 
   async function revalidate(lastGood: URL, signal: AbortSignal): Promise<URL> {
-    const impatience = new AbortController();
-    const cancel = clock.after(options.timeoutMs * REVALIDATION_SHARE, () => impatience.abort());
+    const timeout = new AbortController();
+    const cancel = clock.after(options.timeoutMs * REVALIDATION_SHARE, () => timeout.abort());
     try {
-      return await discover(AbortSignal.any([signal, impatience.signal]));
+      return await discover(AbortSignal.any([signal, timeout.signal]));
     } catch {
       dueAtMs = clock.now() + freshForMs(options.intervalMs, 0);
       return lastGood;

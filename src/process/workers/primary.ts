@@ -1,12 +1,18 @@
 import { AggregatorRegistry, Gauge, Registry } from "prom-client";
 import type { Config } from "../../config/schema.js";
-import type { KeyFeed } from "../../keys/key-provider.js";
+import type { KeyProvider } from "../../keys/key-provider.js";
 import { encodeSnapshot } from "../../keys/snapshot-codec.js";
-import { closeIssuers, feedId, MAX_FIRST_LOAD_WAIT_MS, type OpenFeed, openIssuers } from "../../service/issuers.js";
-import type { Legacy } from "../../store/revocation-cache.js";
+import {
+  closeIssuers,
+  keyProviderId,
+  MAX_FIRST_LOAD_WAIT_MS,
+  type OpenKeyProvider,
+  openIssuers,
+} from "../../service/issuers.js";
+import type { HandoverState } from "../../store/revocation-cache.js";
 import type { Logs } from "../../telemetry/log.js";
 import { every, systemClock } from "../../util/clock.js";
-import { createKeeper } from "../key-manager.js";
+import { createKeyManager } from "../key-manager.js";
 import type { Replica } from "../replica.js";
 import { createPool, type WorkerChannel } from "./pool.js";
 import { ANSWER_TIMEOUT_MS } from "./protocol.js";
@@ -19,47 +25,47 @@ const RELOAD_TIMEOUT_MS = MAX_FIRST_LOAD_WAIT_MS + ANSWER_TIMEOUT_MS;
 export async function startPrimary(initial: Config, logs: Logs): Promise<Replica> {
   const clock = systemClock;
   const registry = new Registry();
-  const keeper = await createKeeper(initial, { clock, logs, registry });
-  const feeds = new Map<string, KeyFeed>();
-  const latestWaits = new WeakMap<KeyFeed, Promise<void>>();
+  const keyManager = await createKeyManager(initial, { clock, logs, registry });
+  const keyProviders = new Map<string, KeyProvider>();
+  const latestWaits = new WeakMap<KeyProvider, Promise<void>>();
   let config = initial;
   let started = false;
 
-  function share(id: string, feed: KeyFeed, workers: readonly WorkerChannel[]): void {
-    const state = { snapshot: encodeSnapshot(feed.snapshot()), breaker: feed.breaker() };
-    for (const worker of workers) worker.tell("feed", id, state);
+  function share(id: string, keyProvider: KeyProvider, workers: readonly WorkerChannel[]): void {
+    const state = { snapshot: encodeSnapshot(keyProvider.snapshot()), breaker: keyProvider.breaker() };
+    for (const worker of workers) worker.tell("keyProvider", id, state);
   }
 
-  const openShared: OpenFeed = async (issuer, snapshot) => {
-    const id = feedId(issuer);
-    const feed = await keeper.openFeed(issuer, snapshot);
-    const unsubscribe = feed.subscribe(() => share(id, feed, pool.workers()));
-    feeds.set(id, feed);
-    share(id, feed, pool.workers());
+  const openShared: OpenKeyProvider = async (issuer, snapshot) => {
+    const id = keyProviderId(issuer);
+    const keyProvider = await keyManager.openKeyProvider(issuer, snapshot);
+    const unsubscribe = keyProvider.subscribe(() => share(id, keyProvider, pool.workers()));
+    keyProviders.set(id, keyProvider);
+    share(id, keyProvider, pool.workers());
     return {
-      ...feed,
+      ...keyProvider,
       close() {
         unsubscribe();
-        feeds.delete(id);
-        return feed.close();
+        keyProviders.delete(id);
+        return keyProvider.close();
       },
     };
   };
 
   /** Each worker bounds its own waiters, and together they may have more than a feed takes. Those share the latest wait. */
-  function awaitKid(feed: KeyFeed, kid: string, requestId: string | undefined): Promise<void> | undefined {
-    const wait = feed.awaitKid(kid, requestId);
-    if (wait === "overloaded") return latestWaits.get(feed);
-    if (wait) latestWaits.set(feed, wait);
+  function awaitKid(keyProvider: KeyProvider, kid: string, requestId: string | undefined): Promise<void> | undefined {
+    const wait = keyProvider.awaitKid(kid, requestId);
+    if (wait === "overloaded") return latestWaits.get(keyProvider);
+    if (wait) latestWaits.set(keyProvider, wait);
     return wait;
   }
 
-  async function legacies(): Promise<Legacy[]> {
-    const found: Legacy[] = [];
+  async function handoverStates(): Promise<HandoverState[]> {
+    const found: HandoverState[] = [];
     if (!started) return found;
     await pool.onAll(async (worker) => {
-      const legacy = await worker.ask(ANSWER_TIMEOUT_MS, "legacy");
-      if (legacy) found.push(legacy);
+      const handoverState = await worker.ask(ANSWER_TIMEOUT_MS, "handoverState");
+      if (handoverState) found.push(handoverState);
     });
     return found;
   }
@@ -77,23 +83,25 @@ export async function startPrimary(initial: Config, logs: Logs): Promise<Replica
     log: logs.log,
     methodsFor: (worker) => ({
       hello() {
-        for (const [id, feed] of feeds) share(id, feed, [worker()]);
-        worker().tell("redisHealth", keeper.redisHealth());
+        for (const [id, keyProvider] of keyProviders) share(id, keyProvider, [worker()]);
+        worker().tell("redisHealth", keyManager.redisHealth());
         return config;
       },
       async awaitKids(id, kids, requestId) {
-        const feed = feeds.get(id);
+        const keyProvider = keyProviders.get(id);
         // The worker may not have had the newest snapshot when it asked.
         const known = (kid: string): boolean =>
-          Boolean(feed?.snapshot().byKid.has(kid) && clock.now() < feed.snapshot().staleAtMs);
-        await Promise.all(kids.filter((kid) => !known(kid)).map((kid) => feed && awaitKid(feed, kid, requestId)));
+          Boolean(keyProvider?.snapshot().byKid.has(kid) && clock.now() < keyProvider.snapshot().staleAtMs);
+        await Promise.all(
+          kids.filter((kid) => !known(kid)).map((kid) => keyProvider && awaitKid(keyProvider, kid, requestId)),
+        );
       },
-      awaitKeys: async (id, requestId) => void (await feeds.get(id)?.awaitKeys(requestId)),
-      refresh: async (id, requestId) => feeds.get(id)?.refresh(requestId),
-      doubtKid: (id, kid, requestId) => feeds.get(id)?.doubtKid(kid, requestId),
-      use: (id, requestId) => feeds.get(id)?.use(clock.now(), requestId),
+      awaitKeys: async (id, requestId) => void (await keyProviders.get(id)?.awaitKeys(requestId)),
+      refresh: async (id, requestId) => keyProviders.get(id)?.refresh(requestId),
+      recheckKid: (id, kid, requestId) => keyProviders.get(id)?.recheckKid(kid, requestId),
+      use: (id, requestId) => keyProviders.get(id)?.use(clock.now(), requestId),
       metrics,
-      legacies,
+      handoverStates,
       syncWorkers: () => pool.onAll((each) => each.ask(ANSWER_TIMEOUT_MS, "sync")),
     }),
   });
@@ -106,7 +114,7 @@ export async function startPrimary(initial: Config, logs: Logs): Promise<Replica
   const stopRelaying =
     config.redis &&
     every(clock, REDIS_HEALTH_PERIOD_MS, () => {
-      for (const worker of pool.workers()) worker.tell("redisHealth", keeper.redisHealth());
+      for (const worker of pool.workers()) worker.tell("redisHealth", keyManager.redisHealth());
     });
   let issuers = await openIssuers(config.issuers, openShared);
   const addresses = await pool.start();
@@ -127,7 +135,7 @@ export async function startPrimary(initial: Config, logs: Logs): Promise<Replica
       await pool.stop(config.shutdown.delayMs + config.shutdown.timeoutMs + ANSWER_TIMEOUT_MS);
       stopRelaying?.();
       await closeIssuers(issuers);
-      await keeper.close();
+      await keyManager.close();
     },
   };
 }

@@ -3,40 +3,40 @@ import type { Breaker } from "../../keys/refresh/circuit-breaker.js";
 import type { EncodedSnapshot } from "../../keys/snapshot-codec.js";
 import type { Addresses } from "../../server/server.js";
 import type { DependencyHealth } from "../../service/health.js";
-import type { Legacy } from "../../store/revocation-cache.js";
+import type { HandoverState } from "../../store/revocation-cache.js";
 
-export interface FeedState {
+export interface KeyProviderState {
   readonly snapshot: EncodedSnapshot;
   readonly breaker: Breaker;
 }
 
-/** What a worker may ask of the primary. `feed` is a `feedId`. */
+/** What a worker may ask of the primary. `keyProvider` is a `keyProviderId`. */
 export interface PrimaryMethods {
   /** The first message. The state of every feed is sent before the answer. */
   hello(): Config;
   listening(addresses: Addresses): void;
   cannotStart(message: string): void;
   /** Each resolves after the snapshots that it led to have been sent. */
-  awaitKids(feed: string, kids: string[], requestId?: string): Promise<void>;
-  awaitKeys(feed: string, requestId?: string): Promise<void>;
-  refresh(feed: string, requestId?: string): Promise<void>;
-  doubtKid(feed: string, kid: string, requestId?: string): void;
-  use(feed: string, requestId?: string): void;
+  awaitKids(keyProvider: string, kids: string[], requestId?: string): Promise<void>;
+  awaitKeys(keyProvider: string, requestId?: string): Promise<void>;
+  refresh(keyProvider: string, requestId?: string): Promise<void>;
+  recheckKid(keyProvider: string, kid: string, requestId?: string): void;
+  use(keyProvider: string, requestId?: string): void;
   metrics(): Promise<string>;
   syncWorkers(): Promise<void>;
   /** For a replacement: one from each worker that has one. Rejects while any of those cannot read the store. */
-  legacies(): Promise<Legacy[]>;
+  handoverStates(): Promise<HandoverState[]>;
 }
 
 /** What the primary may ask of a worker. */
 export interface WorkerMethods {
-  feed(feed: string, state: FeedState): void;
+  keyProvider(keyProvider: string, state: KeyProviderState): void;
   redisHealth(health: DependencyHealth | undefined): void;
   reload(config: Config): Promise<void>;
   /** Catches up with the store. */
   sync(): Promise<void>;
   /** Catches up first. Undefined unless it serves, and has loaded the revocations. */
-  legacy(): Promise<Legacy | undefined>;
+  handoverState(): Promise<HandoverState | undefined>;
   metrics(): Promise<object[]>;
   stop(): void;
 }

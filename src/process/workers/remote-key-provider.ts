@@ -1,24 +1,24 @@
 import { LRUCache } from "lru-cache";
-import type { KeyFeed, KeyWait, RefreshSettings } from "../../keys/key-provider.js";
+import type { KeyProvider, KeyWait, RefreshSettings } from "../../keys/key-provider.js";
 import { CLOSED_BREAKER } from "../../keys/refresh/circuit-breaker.js";
 import { EMPTY_SNAPSHOT } from "../../keys/snapshot.js";
 import { decodeSnapshot } from "../../keys/snapshot-codec.js";
-import { createWaiters } from "../../util/bounded-wait.js";
+import { createBoundedWait } from "../../util/bounded-wait.js";
 import type { Clock } from "../../util/clock.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
-import { createSignal } from "../../util/notifier.js";
+import { createNotifier } from "../../util/notifier.js";
 import type { Channel } from "./channel.js";
-import { ANSWER_TIMEOUT_MS, type FeedState, type PrimaryMethods } from "./protocol.js";
+import { ANSWER_TIMEOUT_MS, type KeyProviderState, type PrimaryMethods } from "./protocol.js";
 
 /** Hints that need no answer go to the primary at most this often, so that traffic cannot flood the channel. */
 const HINT_PERIOD_MS = 100;
-const MAX_DOUBTED_KIDS = 256;
+const MAX_RECHECKED_KIDS = 256;
 
-export interface RemoteFeed extends KeyFeed {
-  update(state: FeedState): void;
+export interface RemoteKeyProvider extends KeyProvider {
+  update(state: KeyProviderState): void;
 }
 
-export interface RemoteFeedOptions {
+export interface RemoteKeyProviderOptions {
   readonly id: string;
   readonly settings: RefreshSettings;
   readonly primary: Channel<PrimaryMethods>;
@@ -27,11 +27,17 @@ export interface RemoteFeedOptions {
 }
 
 /** A worker's view of a feed in the primary, which alone fetches, and keeps the budget and the cooldowns. */
-export function createRemoteFeed({ id, settings, primary, clock, onClose }: RemoteFeedOptions): RemoteFeed {
-  const changed = createSignal();
-  const wait = createWaiters(clock, settings.unknownKidWaitMs);
+export function createRemoteKeyProvider({
+  id,
+  settings,
+  primary,
+  clock,
+  onClose,
+}: RemoteKeyProviderOptions): RemoteKeyProvider {
+  const changed = createNotifier();
+  const wait = createBoundedWait(clock, settings.unknownKidWaitMs);
   const waitTimeoutMs = settings.unknownKidWaitMs + ANSWER_TIMEOUT_MS;
-  const doubted = new LRUCache<string, true>({ max: MAX_DOUBTED_KIDS, ttl: HINT_PERIOD_MS });
+  const rechecked = new LRUCache<string, true>({ max: MAX_RECHECKED_KIDS, ttl: HINT_PERIOD_MS });
   let snapshot = EMPTY_SNAPSHOT;
   let breaker = CLOSED_BREAKER;
   let usedAtMs = 0;
@@ -75,10 +81,10 @@ export function createRemoteFeed({ id, settings, primary, clock, onClose }: Remo
       if (settings.unknownKidWaitMs === 0) void gather(kid, requestId);
       return wait(() => gather(kid, requestId));
     },
-    doubtKid(kid, requestId) {
-      if (doubted.has(kid)) return;
-      doubted.set(kid, true);
-      primary.tell("doubtKid", id, kid, requestId);
+    recheckKid(kid, requestId) {
+      if (rechecked.has(kid)) return;
+      rechecked.set(kid, true);
+      primary.tell("recheckKid", id, kid, requestId);
     },
     refresh: (requestId) => primary.ask(2 * settings.timeoutMs + ANSWER_TIMEOUT_MS, "refresh", id, requestId),
     update(state) {

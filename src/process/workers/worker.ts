@@ -5,7 +5,7 @@ import { readEnvironment } from "../../config/environment.js";
 import type { Config } from "../../config/schema.js";
 import { otlpProtocol } from "../../config/tracing.js";
 import type { DependencyHealth } from "../../service/health.js";
-import { feedId, type OpenFeed } from "../../service/issuers.js";
+import { keyProviderId, type OpenKeyProvider } from "../../service/issuers.js";
 import type { Host, Service } from "../../service/service.js";
 import { POLL_MS } from "../../store/revocation-cache.js";
 import { StoreUnavailableError } from "../../store/store.js";
@@ -14,15 +14,15 @@ import { systemClock, within } from "../../util/clock.js";
 import { errorCode } from "../../util/errors.js";
 import { reloadService, startServing } from "../replica.js";
 import { createChannel, type Port } from "./channel.js";
-import { ANSWER_TIMEOUT_MS, type FeedState, type PrimaryMethods, type WorkerMethods } from "./protocol.js";
-import { createRemoteFeed, type RemoteFeed } from "./remote-key-provider.js";
+import { ANSWER_TIMEOUT_MS, type KeyProviderState, type PrimaryMethods, type WorkerMethods } from "./protocol.js";
+import { createRemoteKeyProvider, type RemoteKeyProvider } from "./remote-key-provider.js";
 
 /** Below the primary's patience, so that a slow store is reported as that, and not taken for a stuck worker. */
 const SYNC_TIMEOUT_MS = ANSWER_TIMEOUT_MS - 1000;
 
 const registry = new Registry();
-const states = new Map<string, FeedState>();
-const feeds = new Map<string, RemoteFeed>();
+const states = new Map<string, KeyProviderState>();
+const keyProviders = new Map<string, RemoteKeyProvider>();
 let redisHealth: DependencyHealth | undefined;
 let stopping = false;
 let serving: Service | undefined;
@@ -35,7 +35,7 @@ const holding = new Promise<void>((resolve) => {
 
 async function sync(): Promise<void> {
   const opened = Promise.race([holding, started]).then(async () => held ?? (await started));
-  const synced = opened.then(({ service }) => service.stored?.mirror.sync()).then(() => true);
+  const synced = opened.then(({ service }) => service.storage?.revocationCache.sync()).then(() => true);
   if (!(await within(systemClock, SYNC_TIMEOUT_MS, synced)))
     throw new StoreUnavailableError("a worker could not read the store in time");
 }
@@ -45,15 +45,15 @@ async function sync(): Promise<void> {
  * the store, and takes on the revocations that the store has lost.
  */
 async function takeOver(service: Service): Promise<void> {
-  const mirror = service.stored?.mirror;
-  if (!mirror) return;
+  const revocationCache = service.storage?.revocationCache;
+  if (!revocationCache) return;
   held = { service };
   onHeld();
   for (let tries = 0; ; tries++) {
     try {
-      const legacies = await primary.ask(3 * ANSWER_TIMEOUT_MS, "legacies");
-      for (const legacy of legacies) mirror.inherit(legacy);
-      if (legacies.length > 0) await mirror.sync();
+      const handoverStates = await primary.ask(3 * ANSWER_TIMEOUT_MS, "handoverStates");
+      for (const handoverState of handoverStates) revocationCache.inherit(handoverState);
+      if (handoverStates.length > 0) await revocationCache.sync();
       break;
     } catch {
       if (tries === 0) service.host.logs.log.warn({ event: "worker_waiting" }, "a new worker waits for the store");
@@ -68,9 +68,9 @@ async function takeOver(service: Service): Promise<void> {
 }
 
 const methods: WorkerMethods = {
-  feed(id, state) {
+  keyProvider(id, state) {
     states.set(id, state);
-    feeds.get(id)?.update(state);
+    keyProviders.get(id)?.update(state);
   },
   redisHealth(health) {
     redisHealth = health;
@@ -91,11 +91,11 @@ const methods: WorkerMethods = {
     });
   },
   sync,
-  async legacy() {
-    const mirror = serving?.stored?.mirror;
-    if (!mirror?.loaded) return undefined;
+  async handoverState() {
+    const revocationCache = serving?.storage?.revocationCache;
+    if (!revocationCache?.loaded) return undefined;
     await sync();
-    return mirror.legacy();
+    return revocationCache.handoverState();
   },
   metrics: async () => (held ? [] : registry.getMetricsAsJSON()),
   stop() {
@@ -109,17 +109,17 @@ const methods: WorkerMethods = {
 };
 const primary = createChannel<PrimaryMethods>(process as Port, methods);
 
-const openFeed: OpenFeed = async (issuer) => {
-  const id = feedId(issuer);
+const openKeyProvider: OpenKeyProvider = async (issuer) => {
+  const id = keyProviderId(issuer);
   const onClose = (): void => {
-    feeds.delete(id);
+    keyProviders.delete(id);
     states.delete(id);
   };
-  const feed = createRemoteFeed({ id, settings: issuer.refresh, primary, clock: systemClock, onClose });
+  const keyProvider = createRemoteKeyProvider({ id, settings: issuer.refresh, primary, clock: systemClock, onClose });
   const state = states.get(id);
-  if (state) feed.update(state);
-  feeds.set(id, feed);
-  return feed;
+  if (state) keyProvider.update(state);
+  keyProviders.set(id, keyProvider);
+  return keyProvider;
 };
 
 const started = primary.ask(4 * ANSWER_TIMEOUT_MS, "hello").then(async (config) => {
@@ -128,10 +128,10 @@ const started = primary.ask(4 * ANSWER_TIMEOUT_MS, "hello").then(async (config) 
     clock: systemClock,
     logs,
     registry,
-    openFeed,
+    openKeyProvider,
     redisHealth: () => redisHealth,
     metrics: () => primary.ask(2 * ANSWER_TIMEOUT_MS, "metrics"),
-    syncPeers: () => primary.ask(3 * ANSWER_TIMEOUT_MS, "syncWorkers"),
+    syncWorkers: () => primary.ask(3 * ANSWER_TIMEOUT_MS, "syncWorkers"),
   };
   const replica = await startServing(config, host, takeOver);
   serving = replica.service;

@@ -3,7 +3,7 @@ import { constants, type ServerHttp2Stream } from "node:http2";
 import type { Readable } from "node:stream";
 
 /** What the lane needs of a request, without the cost of HTTP/2's compatibility layer. */
-export interface LaneCall {
+export interface FastPathCall {
   readonly method: string | undefined;
   readonly headers: IncomingHttpHeaders;
   readonly body: Readable;
@@ -14,7 +14,7 @@ export interface LaneCall {
   abort(): void;
 }
 
-class Http1Call implements LaneCall {
+class Http1Call implements FastPathCall {
   readonly method: string | undefined;
   readonly headers: IncomingHttpHeaders;
   readonly stream = undefined;
@@ -36,7 +36,7 @@ class Http1Call implements LaneCall {
   }
 }
 
-class Http2Call implements LaneCall {
+class Http2Call implements FastPathCall {
   readonly method: string | undefined;
   readonly body: Readable;
   constructor(
@@ -59,7 +59,7 @@ class Http2Call implements LaneCall {
   }
 }
 
-export const http1Call = (request: IncomingMessage, response: ServerResponse): LaneCall =>
+export const http1Call = (request: IncomingMessage, response: ServerResponse): FastPathCall =>
   new Http1Call(request, response);
-export const http2Call = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders): LaneCall =>
+export const http2Call = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders): FastPathCall =>
   new Http2Call(stream, headers);

@@ -11,15 +11,15 @@ export type Bytes = string;
 export type Answer = (message: Buffer, caller: Caller) => Bytes | Promise<Bytes> | undefined;
 
 /** A short cut past Connect for the plain forms of one method. It must answer just as Connect would. */
-export type Lane = UnaryLane | StreamLane;
+export type FastPath = UnaryFastPath | StreamFastPath;
 
-export interface UnaryLane {
+export interface UnaryFastPath {
   readonly method: DescMethod;
   readonly proto: Answer;
   readonly json?: Answer;
 }
 
-export interface StreamLane {
+export interface StreamFastPath {
   readonly method: DescMethod;
   /** One reply for each message, in order; a reply that has to wait is a promise. */
   readonly stream: (messages: readonly Buffer[], caller: Caller) => StreamAnswers | Promise<StreamAnswers>;

@@ -3,9 +3,9 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { IDLE_TIMEOUT_MS, MAX_MESSAGE_BYTES } from "../limits.js";
 import { closingError, deadlineError, idleError } from "../rpc/errors.js";
 import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
-import type { Bytes, StreamAnswers, StreamLane } from "./fast-path.js";
+import type { Bytes, StreamAnswers, StreamFastPath } from "./fast-path.js";
 import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
-import type { LaneContext, Terms } from "./serve.js";
+import type { CallOptions, FastPathContext } from "./serve.js";
 
 /** Replies that the client has not read. Past this its requests are not read either. */
 const MAX_UNSENT_BYTES = 256 * 1024;
@@ -15,7 +15,12 @@ const MAX_MESSAGES_AT_ONCE = 512;
 const EMPTY: Buffer = Buffer.alloc(0);
 
 /** A bidirectional gRPC stream, with one write for each chunk read. The caller has taken one from the stream quota. */
-export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: Terms, context: LaneContext): void {
+export function serveStream(
+  fastPath: StreamFastPath,
+  stream: ServerHttp2Stream,
+  options: CallOptions,
+  context: FastPathContext,
+): void {
   const { closing, quotas } = context;
   /** Bytes that are read but not yet answered, and chunks that do not yet complete the frame that they begin. */
   let rest = EMPTY;
@@ -27,7 +32,7 @@ export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: 
   /** Set when no more requests are taken. The stream ends with it once those already taken are answered. */
   let ending: { error?: ConnectError } | undefined;
   let finished = false;
-  const caller = { requestId: terms.requestId, gone: () => finished || stream.destroyed };
+  const caller = { requestId: options.requestId, gone: () => finished || stream.destroyed };
 
   function finish(error: ConnectError | undefined): void {
     if (caller.gone()) return;
@@ -92,7 +97,7 @@ export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: 
     while (!busy && !ending && missingBytes === 0 && !caller.gone() && stream.writableLength < MAX_UNSENT_BYTES) {
       const messages = takeMessages();
       if (messages.length === 0) break;
-      const answers = lane.stream(messages, caller);
+      const answers = fastPath.stream(messages, caller);
       if (!(answers instanceof Promise)) deliver(answers);
       else {
         busy = true;
@@ -129,7 +134,7 @@ export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: 
   }
 
   function fail(error: unknown): void {
-    context.report(error, terms.requestId);
+    context.report(error, options.requestId);
     stream.close(constants.NGHTTP2_INTERNAL_ERROR);
   }
 
@@ -149,11 +154,11 @@ export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: 
     IDLE_TIMEOUT_MS,
   );
   const deadline =
-    terms.deadlineMs === undefined
+    options.deadlineMs === undefined
       ? undefined
       : setTimeout(
           guarded(() => finish(deadlineError())),
-          terms.deadlineMs - performance.now(),
+          options.deadlineMs - performance.now(),
         );
   const onClosing = guarded(() => stop(closingError()));
   closing.addEventListener("abort", onClosing, { once: true });
@@ -172,5 +177,5 @@ export function serveStream(lane: StreamLane, stream: ServerHttp2Stream, terms: 
       advance();
     }),
   );
-  guarded(() => beginReply(stream, terms.requestId))();
+  guarded(() => beginReply(stream, options.requestId))();
 }

@@ -6,21 +6,21 @@ import { endOfTurn } from "../../util/end-of-turn.js";
 import { ARRIVAL_TIMEOUT_MS } from "../limits.js";
 import { deadlineError } from "../rpc/errors.js";
 import { maxBytesOf } from "../rpc/handlers.js";
-import type { LaneCall } from "./call.js";
+import type { FastPathCall } from "./call.js";
 import type { Answer, Bytes } from "./fast-path.js";
 import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
-import type { LaneContext, Terms } from "./serve.js";
+import type { CallOptions, FastPathContext } from "./serve.js";
 
 /** Reads one message and answers it. */
 export function serveUnary(
-  lane: { method: DescMethod; answer: Answer },
-  call: LaneCall,
-  terms: Terms,
-  context: LaneContext,
+  fastPath: { method: DescMethod; answer: Answer },
+  call: FastPathCall,
+  options: CallOptions,
+  context: FastPathContext,
 ): void {
   const { body } = call;
   const { bufferedBytes } = context.quotas;
-  const maxBytes = maxBytesOf(lane.method) + (terms.form === "grpc" ? FRAME_HEADER_BYTES : 0);
+  const maxBytes = maxBytesOf(fastPath.method) + (options.form === "grpc" ? FRAME_HEADER_BYTES : 0);
   let chunks: Buffer[] = [];
   let size = 0;
   let arriving = true;
@@ -54,12 +54,13 @@ export function serveUnary(
     release();
     if (call.gone()) return;
     try {
-      const message = terms.form === "grpc" ? unframe(bytes) : bytes;
+      const message = options.form === "grpc" ? unframe(bytes) : bytes;
       const reply =
-        message && lane.answer(message, { requestId: terms.requestId, gone: () => call.gone() || isLate(terms) });
+        message &&
+        fastPath.answer(message, { requestId: options.requestId, gone: () => call.gone() || isLate(options) });
       if (reply === undefined) context.handOver({ chunks, complete: true });
-      else if (typeof reply === "string") send(call, terms, reply);
-      else sendLater(call, terms, reply).catch(fail);
+      else if (typeof reply === "string") send(call, options, reply);
+      else sendLater(call, options, reply).catch(fail);
     } catch (error) {
       fail(error);
     }
@@ -67,7 +68,7 @@ export function serveUnary(
   }
 
   function fail(error: unknown): void {
-    context.report(error, terms.requestId);
+    context.report(error, options.requestId);
     call.abort();
   }
 
@@ -81,19 +82,19 @@ function unframe(bytes: Buffer): Buffer | undefined {
   return whole ? bytes.subarray(FRAME_HEADER_BYTES) : undefined;
 }
 
-function isLate({ deadlineMs }: Terms): boolean {
+function isLate({ deadlineMs }: CallOptions): boolean {
   return deadlineMs !== undefined && performance.now() >= deadlineMs;
 }
 
-async function sendLater(call: LaneCall, terms: Terms, pending: Promise<Bytes>): Promise<void> {
-  const { deadlineMs } = terms;
+async function sendLater(call: FastPathCall, options: CallOptions, pending: Promise<Bytes>): Promise<void> {
+  const { deadlineMs } = options;
   const reply =
     deadlineMs === undefined ? await pending : await within(systemClock, deadlineMs - performance.now(), pending);
-  if (!call.gone()) send(call, terms, isLate(terms) ? undefined : reply);
+  if (!call.gone()) send(call, options, isLate(options) ? undefined : reply);
 }
 
 /** Without a reply: the deadline has passed. */
-function send(call: LaneCall, { form, requestId }: Terms, reply: Bytes | undefined): void {
+function send(call: FastPathCall, { form, requestId }: CallOptions, reply: Bytes | undefined): void {
   if (form === "grpc" && call.stream) {
     beginReply(call.stream, requestId);
     if (reply === undefined) endReply(call.stream, "", deadlineError());

@@ -5,12 +5,12 @@ import { MAX_TIMER_MS } from "../../util/clock.js";
 import { hasValidHost, requestIdOf } from "../http/exchange.js";
 import type { Quotas } from "../limits.js";
 import { CONNECT_TIMEOUT, GRPC_TIMEOUT, type ReadAhead } from "../rpc/adapter.js";
-import type { LaneCall } from "./call.js";
-import type { Lane } from "./fast-path.js";
+import type { FastPathCall } from "./call.js";
+import type { FastPath } from "./fast-path.js";
 import { serveStream } from "./serve-stream.js";
 import { serveUnary } from "./serve-unary.js";
 
-export interface LaneContext {
+export interface FastPathContext {
   readonly quotas: Quotas;
   readonly closing: AbortSignal;
   /** Gives the request to Connect. */
@@ -21,7 +21,7 @@ export interface LaneContext {
 export type Form = "grpc" | "proto" | "json";
 
 /** What the headers of a plain request say. */
-export interface Terms {
+export interface CallOptions {
   readonly form: Form;
   readonly requestId: string | undefined;
   /** On the scale of `performance.now()`. */
@@ -37,24 +37,24 @@ const FORMS = new Map<string | undefined, Form>([
 ]);
 
 /** Serves a request in the lane if it is plain. Anything unusual, or wrong, goes to Connect. */
-export function serveLane(lane: Lane, call: LaneCall, context: LaneContext): void {
-  const terms = termsOf(call);
-  if (!terms || !take(lane, call, terms, context)) context.handOver();
+export function serveFastPath(fastPath: FastPath, call: FastPathCall, context: FastPathContext): void {
+  const options = callOptionsOf(call);
+  if (!options || !take(fastPath, call, options, context)) context.handOver();
 }
 
-function take(lane: Lane, call: LaneCall, terms: Terms, context: LaneContext): boolean {
-  if ("stream" in lane) {
-    if (terms.form !== "grpc" || !call.stream || context.closing.aborted || !context.quotas.streams.take(1))
+function take(fastPath: FastPath, call: FastPathCall, options: CallOptions, context: FastPathContext): boolean {
+  if ("stream" in fastPath) {
+    if (options.form !== "grpc" || !call.stream || context.closing.aborted || !context.quotas.streams.take(1))
       return false;
-    serveStream(lane, call.stream, terms, context);
+    serveStream(fastPath, call.stream, options, context);
     return true;
   }
-  const answer = terms.form === "json" ? lane.json : lane.proto;
-  if (answer) serveUnary({ method: lane.method, answer }, call, terms, context);
+  const answer = options.form === "json" ? fastPath.json : fastPath.proto;
+  if (answer) serveUnary({ method: fastPath.method, answer }, call, options, context);
   return answer !== undefined;
 }
 
-function termsOf(call: LaneCall): Terms | undefined {
+function callOptionsOf(call: FastPathCall): CallOptions | undefined {
   const { headers } = call;
   const form = FORMS.get(headers["content-type"]);
   if (!form || call.method !== "POST" || !hasValidHost(call) || (form === "grpc" && !call.stream)) return undefined;

@@ -7,7 +7,7 @@ import type { Outcome } from "../../service/verifier.js";
 import { MAX_BATCH_ITEMS } from "../limits.js";
 import { readJson } from "../rpc/json.js";
 import { toVerifyItem, type VerifyItem } from "../rpc/messages.js";
-import type { Answer, Bytes, Lane } from "./fast-path.js";
+import type { Answer, Bytes, FastPath } from "./fast-path.js";
 import { encodeBatch, encodeJsonResponse, encodeResponse } from "./reply-codec.js";
 import { decodeBatch, decodeJsonRequest, decodeRequest } from "./request-codec.js";
 
@@ -19,7 +19,7 @@ export function andThen<T, U>(value: T | Promise<T>, next: (value: T) => U | Pro
   return value instanceof Promise ? value.then(next) : next(value);
 }
 
-export function createVerifyLanes({ verify, verifyMany }: Service): Lane[] {
+export function createVerifyFastPaths({ verify, verifyMany }: Service): FastPath[] {
   const replyTo = (outcome: Outcome, id: string, encode: Encode): Reply =>
     outcome instanceof Promise ? outcome.then((decision) => encode(decision, id)) : encode(outcome, id);
 

@@ -3,7 +3,7 @@ import type { GatewayConfig } from "../../config/gateway-schema.js";
 import type { Config } from "../../config/schema.js";
 import type { DecisionRequest } from "../../decision/decide.js";
 import { type Decision, denial, encodedOnce } from "../../decision/decision.js";
-import type { HttpFacts } from "../../decision/policy/requirement.js";
+import type { HttpAttributes } from "../../decision/policy/requirement.js";
 import { devIdentitiesOf } from "../../request/dev-identities.js";
 import { overridesMethod } from "../../request/method-override.js";
 import type { Service } from "../../service/service.js";
@@ -15,7 +15,7 @@ import { hasMisleadingHeader, isMisleadingTarget } from "./misleading-request.js
 /** An end user's request, as a gateway tells of it. */
 export interface GatewayRequest {
   readonly headers: HeaderValues;
-  readonly http: HttpFacts;
+  readonly http: HttpAttributes;
   /** The path and query, also where `http` is not told of them. */
   readonly target: string;
   /** The gateway's headers tell of two different requests. */
@@ -24,7 +24,7 @@ export interface GatewayRequest {
 }
 
 /** What forward auth and ext_authz share. */
-export type Gate = (request: GatewayRequest, requestId: string | undefined) => Outcome;
+export type AuthorizeRequest = (request: GatewayRequest, requestId: string | undefined) => Outcome;
 
 /** What the gateway is to do, whichever way it asked. */
 export interface Reply {
@@ -37,7 +37,7 @@ export interface Reply {
 
 const REFUSED = denial("policy_denied", "the backend could take the request for another");
 
-export function createGate({ verify, state, host }: Service): Gate {
+export function createRequestAuthorizer({ verify, state, host }: Service): AuthorizeRequest {
   const refusals = new Counter({
     name: "keyward_gateway_refusals_total",
     help: "Requests from gateways that were refused before any decision, for a misleading path or headers",

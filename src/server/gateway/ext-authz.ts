@@ -11,18 +11,21 @@ import {
 } from "../../../gen/envoy/service/auth/v3/external_auth_pb.js";
 import type { Service } from "../../service/service.js";
 import type { Outcome } from "../../service/verifier.js";
-import type { UnaryLane } from "../fast-path/fast-path.js";
+import type { UnaryFastPath } from "../fast-path/fast-path.js";
 import { andThen } from "../fast-path/verify.js";
 import { requestIdOf } from "../http/exchange.js";
 import { requestIdIn, unlessAborted } from "../rpc/call.js";
 import { type Mount, mount } from "../rpc/handlers.js";
-import { createReplyEncoder, type Gate, type GatewayRequest, type Reply } from "./authorize-request.js";
+import { type AuthorizeRequest, createReplyEncoder, type GatewayRequest, type Reply } from "./authorize-request.js";
 
 /** By HTTP status. Envoy allows on a code of zero, so a status that is missing here still gets one that denies. */
 const DENIAL_CODES: Record<number, Code> = { 401: Code.Unauthenticated, 500: Code.Internal, 503: Code.Unavailable };
 
 /** Envoy's `Authorization/Check`. */
-export function createExtAuthz(service: Service, gate: Gate): { mount: Mount; lane: UnaryLane } {
+export function createExtAuthz(
+  service: Service,
+  authorizeRequest: AuthorizeRequest,
+): { mount: Mount; fastPath: UnaryFastPath } {
   const messageOf = createReplyEncoder(service, toResponse);
   const bytesOf = createReplyEncoder(service, (reply) =>
     Buffer.from(toBinary(CheckResponseSchema, toResponse(reply))).toString("latin1"),
@@ -38,7 +41,7 @@ export function createExtAuthz(service: Service, gate: Gate): { mount: Mount; la
       disagrees: false,
       require: requirementOf(attributes?.contextExtensions ?? {}),
     };
-    return gate(request, requestIdOf(headers) ?? callId);
+    return authorizeRequest(request, requestIdOf(headers) ?? callId);
   }
 
   return {
@@ -46,7 +49,7 @@ export function createExtAuthz(service: Service, gate: Gate): { mount: Mount; la
       check: async (request, context) =>
         messageOf(await unlessAborted(context.signal, check(request, requestIdIn(context)))),
     }),
-    lane: {
+    fastPath: {
       method: Authorization.method.check,
       proto(message, { requestId }) {
         const request = decode(message);

@@ -3,14 +3,14 @@ import type { Decision } from "../../decision/decision.js";
 import type { Service } from "../../service/service.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
 import type { Exchange, Route } from "../http/exchange.js";
-import { createReplyEncoder, type Gate } from "./authorize-request.js";
+import { type AuthorizeRequest, createReplyEncoder } from "./authorize-request.js";
 import { readForwardedRequest } from "./forwarded-request.js";
 
 const PATH = "/auth";
 const POLICY_PREFIX = `${PATH}/`;
 
 /** `/auth` and `/auth/{policy}`, for nginx, Caddy and Traefik. The request's own method, query and body mean nothing. */
-export function createForwardAuthRoute(service: Service, gate: Gate): Route {
+export function createForwardAuthRoute(service: Service, authorizeRequest: AuthorizeRequest): Route {
   const replyOf = createReplyEncoder(service, ({ status, headers, body }) => ({
     status,
     // Names and values in turn: the form that `writeHead` takes with the least work.
@@ -38,7 +38,10 @@ export function createForwardAuthRoute(service: Service, gate: Gate): Route {
     const require = path === PATH ? undefined : { policy: path.slice(POLICY_PREFIX.length) };
     // Node's HTTP/2 discards a header with a control character in silence, which must not switch off the check of the path.
     const lostPath = target === "" && http.method !== "" && "stream" in exchange.request;
-    const outcome = gate({ headers, http, target, disagrees: disagrees || lostPath, require }, exchange.requestId);
+    const outcome = authorizeRequest(
+      { headers, http, target, disagrees: disagrees || lostPath, require },
+      exchange.requestId,
+    );
     if (outcome instanceof Promise) return outcome.then((decision) => answer(exchange, decision));
     // Replies that go out back to back wake the gateway once, not once each.
     return endOfTurn().then(() => answer(exchange, outcome));

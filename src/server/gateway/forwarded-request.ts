@@ -1,12 +1,12 @@
 // Forward auth learns of the end user's request from headers, and there are two families of them. A gateway overwrites
 // its own family and passes the other on as the client wrote it.
 import type { GatewayConfig } from "../../config/gateway-schema.js";
-import type { HttpFacts } from "../../decision/policy/requirement.js";
+import type { HttpAttributes } from "../../decision/policy/requirement.js";
 import { type HeaderValues, headerOf } from "./credentials.js";
 
 export interface ForwardedRequest {
   /** From the configured family alone. */
-  readonly http: HttpFacts;
+  readonly http: HttpAttributes;
   /** Whichever header has one. A gateway that sets the other family must not lose the check of the path for that. */
   readonly target: string;
   /** Two headers tell of different requests, so one is the client's, and we cannot know which. */

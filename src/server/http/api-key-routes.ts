@@ -8,13 +8,13 @@ import { type Route, requestIdOf } from "./exchange.js";
 const LOG_PERIOD_MS = 1000;
 
 /** The per-key JWKS route, over the cache of API keys. */
-export function createApiKeyRoutes({ state, stored, host }: Service): Route {
+export function createApiKeyRoutes({ state, storage, host }: Service): Route {
   const { apiKeys } = state().config;
-  if (!apiKeys || !stored) return () => false;
+  if (!apiKeys || !storage) return () => false;
   let failures = 0;
   let quietUntilMs = 0;
   const route = createApiKeyRoute({
-    store: stored.apiKeys,
+    store: storage.apiKeys,
     basePath: apiKeys.basePath,
     maxAgeSeconds: apiKeys.maxAgeMs / 1000,
     onError(error, status, request) {

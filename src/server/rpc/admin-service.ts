@@ -31,7 +31,7 @@ export function createAdminService(admin: Admin): ServiceImpl<typeof AdminServic
       let actor: string | undefined;
       let result = "ok";
       try {
-        actor = await admin.gate(context.requestHeader.get("authorization") ?? undefined, note.requestId);
+        actor = await admin.authenticate(context.requestHeader.get("authorization") ?? undefined, note.requestId);
         return await handle(request, note);
       } catch (error) {
         result = error instanceof ServiceError ? error.code : "failed";

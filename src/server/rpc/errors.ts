@@ -2,7 +2,7 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { ServiceError, type ServiceErrorCode } from "../../service/errors.js";
 import { StoreError, StoreUnavailableError } from "../../store/store.js";
 import type { Logger } from "../../telemetry/log.js";
-import { describeFault } from "../../util/errors.js";
+import { describeError } from "../../util/errors.js";
 
 const CODES: Record<ServiceErrorCode, Code> = {
   invalid_argument: Code.InvalidArgument,
@@ -22,12 +22,12 @@ export function toConnectError(error: unknown, log: Logger): ConnectError {
     return new ConnectError(error.message, error instanceof StoreUnavailableError ? Code.Unavailable : Code.Internal);
   const { code } = ConnectError.from(error);
   if (code === Code.Canceled || isDisconnect(error)) return new ConnectError("the call was cancelled", Code.Canceled);
-  log.error({ event: "fault", ...describeFault(error) }, "a call failed unexpectedly");
+  log.error({ event: "fault", ...describeError(error) }, "a call failed unexpectedly");
   return new ConnectError("internal error", Code.Internal);
 }
 
 export function isDisconnect(error: unknown): boolean {
-  return /^(ECONNRESET|EPIPE|ERR_STREAM_|ERR_HTTP2_(STREAM|SESSION|INVALID_STREAM))/.test(describeFault(error).error);
+  return /^(ECONNRESET|EPIPE|ERR_STREAM_|ERR_HTTP2_(STREAM|SESSION|INVALID_STREAM))/.test(describeError(error).error);
 }
 
 export const closingError = (): ConnectError =>

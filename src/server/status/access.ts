@@ -31,7 +31,7 @@ export function createAccess({ listen, publicListen }: Config, admin: Admin | un
     if (onlyLoopback && isDirect(request) && (action === "StatusPage" || isSameOrigin(request))) return undefined;
     if (!admin) return { status: 403, detail: onlyLoopback ? NOT_LOCAL : OFF_LOOPBACK };
     try {
-      const actor = await admin.gate(request.headers.authorization, requestId);
+      const actor = await admin.authenticate(request.headers.authorization, requestId);
       if (!again) admin.audit.record({ rpc: action, requestId, actor, result: "ok" });
       return undefined;
     } catch (error) {

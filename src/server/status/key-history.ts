@@ -5,20 +5,20 @@ import type { Issuer } from "../../service/issuers.js";
 import { liveKeys } from "../../service/key-directory.js";
 import type { Service } from "../../service/service.js";
 import type { State } from "../../service/state.js";
-import type { KeyLife, KeyNews } from "../../status-page/wire.js";
+import type { KeyHistoryEvent, KeyLife } from "../../status-page/wire.js";
 import { type Cancel, every } from "../../util/clock.js";
 
 /** More than a screen shows. */
-export const MAX_NEWS = 50;
+export const MAX_EVENTS = 50;
 /** Of each issuer's keys that have left its set. */
 export const MAX_PAST_KEYS = 5;
 /** A reload tells nobody of the feeds that it opens, so they are looked for this often. */
 const FOLLOW_PERIOD_MS = 5000;
 
 /** What happened to the keys since this process started, so that a page opened afterwards can show it. */
-export interface Journal {
+export interface KeyHistory {
   /** `lives` is by issuer. */
-  read(): { lives: ReadonlyMap<string, readonly KeyLife[]>; news: readonly KeyNews[] };
+  read(): { lives: ReadonlyMap<string, readonly KeyLife[]>; recentEvents: readonly KeyHistoryEvent[] };
 }
 
 interface Seen {
@@ -29,22 +29,25 @@ interface Seen {
 }
 
 /** It follows the feeds and not `watchKeys`, whose subscribers keep an on-demand source fetching. */
-export function createJournal({ state, stored, host: { clock } }: Service): Journal {
+export function createKeyHistory({ state, storage, host: { clock } }: Service): KeyHistory {
   let seen = new Map<string, Seen>();
-  let news: KeyNews[] = [];
+  let recentEvents: KeyHistoryEvent[] = [];
   let followed: State | undefined;
   let stops: Cancel[] = [];
 
   function look(name: string, issuer: Issuer, atMs: number): Seen {
-    const { revocations } = state().trust;
+    const { revocations } = state().trustStore;
     const before = seen.get(name);
-    const snapshot = issuer.feed.snapshot();
+    const snapshot = issuer.keyProvider.snapshot();
     const isRevoked = (kid: string): boolean => isKidRevoked(revocations, name, kid, snapshot);
     const live = liveKeys(issuer, revocations, atMs);
-    const changes: Pick<KeyNews, "kid" | "kind">[] = before?.live ? diffKeys(before.live, live, isRevoked) : [];
+    const changes: Pick<KeyHistoryEvent, "kid" | "kind">[] = before?.live ? diffKeys(before.live, live, isRevoked) : [];
     if (!snapshot.failure !== !before?.snapshot.failure)
       changes.unshift({ kid: "", kind: snapshot.failure ? "failing" : "recovered" });
-    news = [...changes.map((change) => ({ ...change, atMs, issuer: name })).reverse(), ...news].slice(0, MAX_NEWS);
+    recentEvents = [...changes.map((change) => ({ ...change, atMs, issuer: name })).reverse(), ...recentEvents].slice(
+      0,
+      MAX_EVENTS,
+    );
     return {
       snapshot,
       live: revocations.loaded && snapshot.fetchedAtMs !== undefined ? live : undefined,
@@ -62,19 +65,19 @@ export function createJournal({ state, stored, host: { clock } }: Service): Jour
     followed = state();
     for (const stop of stops) stop();
     stops = [...followed.issuers].map(([name, issuer]) =>
-      issuer.feed.subscribe(() => void seen.set(name, look(name, issuer, clock.now()))),
+      issuer.keyProvider.subscribe(() => void seen.set(name, look(name, issuer, clock.now()))),
     );
     update();
   }
 
   follow();
   every(clock, FOLLOW_PERIOD_MS, follow);
-  stored?.mirror.subscribe(update);
+  storage?.revocationCache.subscribe(update);
   return {
     read() {
       follow();
       update();
-      return { lives: new Map([...seen].map(([name, { lives }]) => [name, lives])), news };
+      return { lives: new Map([...seen].map(([name, { lives }]) => [name, lives])), recentEvents };
     },
   };
 }

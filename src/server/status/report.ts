@@ -4,7 +4,7 @@ import type { DependencyReport, KeyLife, Report, Status } from "../../status-pag
 import { visible } from "../../util/text.js";
 import { VERSION } from "../../util/version.js";
 import { createDecisionCounter } from "./decision-counts.js";
-import { createJournal } from "./key-history.js";
+import { createKeyHistory } from "./key-history.js";
 
 /** A report is sent every second, so its lists and texts are cut. The page says how much is left out. */
 export const MAX_ISSUERS = 50;
@@ -16,14 +16,14 @@ const STATUS_ORDER: readonly Status[] = ["not serving", "degraded", "serving"];
 const STATE_ORDER: readonly KeyLife["state"][] = ["current", "retired", "revoked", "expired"];
 
 export function createReporter(service: Service): () => Promise<Report> {
-  const journal = createJournal(service);
+  const keyHistory = createKeyHistory(service);
   const countDecisions = createDecisionCounter(service.host);
 
   return async () => {
     const decisions = await countDecisions();
     const { issuers, config } = service.state();
     const health = service.health();
-    const { lives, news } = journal.read();
+    const { lives, recentEvents } = keyHistory.read();
     // The worst first, so that trouble is never what is left out.
     const ranked = health.issuers.toSorted((a, b) => STATUS_ORDER.indexOf(a.status) - STATUS_ORDER.indexOf(b.status));
     return {
@@ -37,7 +37,8 @@ export function createReporter(service: Service): () => Promise<Report> {
           ...issuer,
           keyCounts: { current: currentKeys, retired: retiredKeys, skipped: skippedKeys },
           lastError: shown(issuer.lastError),
-          staleAtMs: issuer.ageMs === undefined ? undefined : issuers.get(issuer.issuer)?.feed.snapshot().staleAtMs,
+          staleAtMs:
+            issuer.ageMs === undefined ? undefined : issuers.get(issuer.issuer)?.keyProvider.snapshot().staleAtMs,
           keys: keys
             .toSorted((a, b) => STATE_ORDER.indexOf(a.state) - STATE_ORDER.indexOf(b.state) || b.seenAtMs - a.seenAtMs)
             .slice(0, MAX_KEYS_SHOWN)
@@ -47,7 +48,7 @@ export function createReporter(service: Service): () => Promise<Report> {
       }),
       omittedIssuers: Math.max(0, ranked.length - MAX_ISSUERS),
       dependencies: [...dependency("Store", health.store), ...dependency("Redis", health.redis)],
-      events: news.map((item) => ({ ...item, kid: shown(item.kid) })),
+      events: recentEvents.map((item) => ({ ...item, kid: shown(item.kid) })),
       decisions,
       policies: Object.keys(config.policies).slice(0, MAX_POLICIES),
     };

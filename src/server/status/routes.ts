@@ -64,7 +64,7 @@ export function createStatusRoutes(service: Service, admin: Admin | undefined, q
     try {
       const policy = form.get("policy");
       const verdict: Verdict = await explainToken(token, service.state(), {
-        apiKeys: service.stored?.apiKeys,
+        apiKeys: service.storage?.apiKeys,
         clock: service.host.clock,
         require: policy ? { policy } : undefined,
       });

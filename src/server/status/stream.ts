@@ -3,7 +3,7 @@ import type { Writable } from "node:stream";
 import type { Service } from "../../service/service.js";
 import { type Cancel, every } from "../../util/clock.js";
 import { coalesce } from "../../util/coalesce.js";
-import { describeFault } from "../../util/errors.js";
+import { describeError } from "../../util/errors.js";
 import { type Exchange, sendProblem } from "../http/exchange.js";
 import type { Quota } from "../limits.js";
 import type { Access } from "./access.js";
@@ -27,7 +27,7 @@ export function createReportStream(service: Service, access: Access, subscribers
       const line = `${JSON.stringify(await report())}\n`;
       for (const reader of readers) reader(line);
     } catch (error) {
-      logs.log.error({ event: "fault", ...describeFault(error) }, "the status report could not be made");
+      logs.log.error({ event: "fault", ...describeError(error) }, "the status report could not be made");
     }
   });
 

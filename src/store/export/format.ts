@@ -15,7 +15,7 @@ export interface Counts {
 }
 
 /** The file is not a whole, valid export. The message names the line, and quotes no value. */
-export class ExportFault extends Error {
+export class ExportError extends Error {
   constructor(line: number, problem: string) {
     super(`line ${line}: ${problem}`);
   }

@@ -1,5 +1,5 @@
 import type { FileHandle } from "node:fs/promises";
-import { ExportFault } from "./format.js";
+import { ExportError } from "./format.js";
 
 const CHUNK_BYTES = 256 * 1024;
 /** An entry with every text at its limit, and all of it escaped, is a quarter of this. */
@@ -23,7 +23,7 @@ export async function* readLines(file: FileHandle): AsyncGenerator<{ number: num
     rest = more && (lines.at(-1) ?? "").length <= MAX_LINE_LENGTH ? (lines.pop() ?? "") : "";
     for (const line of lines) {
       number++;
-      if (line.length > MAX_LINE_LENGTH) throw new ExportFault(number, "is too long to be part of a Keyward export");
+      if (line.length > MAX_LINE_LENGTH) throw new ExportError(number, "is too long to be part of a Keyward export");
       const text = line.trim();
       if (text !== "") yield { number, text };
     }

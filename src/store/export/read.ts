@@ -1,7 +1,7 @@
 import type { FileHandle } from "node:fs/promises";
 import { type JsonObject, parseObject } from "../../util/json.js";
 import type { ApiKeyRecord, Revocation, Store } from "../store.js";
-import { type Counts, EXPORT_FORMAT, EXPORT_VERSION, ExportFault, type Line, lineSchema } from "./format.js";
+import { type Counts, EXPORT_FORMAT, EXPORT_VERSION, ExportError, type Line, lineSchema } from "./format.js";
 import { readLines } from "./lines.js";
 
 /** Entries in one write: few enough that a running service never waits long for the store. */
@@ -9,7 +9,7 @@ const BATCH_SIZE = 500;
 
 type Entry = Exclude<Line, { type: "end" }>;
 
-/** Reads the whole file, and throws an `ExportFault` at the first fault. */
+/** Reads the whole file, and throws an `ExportError` at the first fault. */
 export async function checkExport(file: FileHandle): Promise<Counts> {
   const counts = { apiKeys: 0, revocations: 0 };
   for await (const { type } of readEntries(file)) counts[type === "api_key" ? "apiKeys" : "revocations"]++;
@@ -44,7 +44,7 @@ async function* readEntries(file: FileHandle): AsyncGenerator<Entry> {
       checkHeader(parseObject(text), number);
       continue;
     }
-    if (ended) throw new ExportFault(number, "comes after the end line; import each export by itself");
+    if (ended) throw new ExportError(number, "comes after the end line; import each export by itself");
     const line = parseLine(text, number);
     if (line.type !== "end") {
       seen[line.type]++;
@@ -52,20 +52,20 @@ async function* readEntries(file: FileHandle): AsyncGenerator<Entry> {
     } else if (line.api_keys === seen.api_key && line.revocations === seen.revocation) ended = true;
     else {
       const counted = `counts ${line.api_keys} API keys and ${line.revocations} revocations`;
-      throw new ExportFault(number, `${counted}, but the file has ${seen.api_key} and ${seen.revocation}`);
+      throw new ExportError(number, `${counted}, but the file has ${seen.api_key} and ${seen.revocation}`);
     }
   }
-  if (last === 0) throw new ExportFault(1, "the file is empty");
-  if (!ended) throw new ExportFault(last, "the file stops here without its end line, so it was cut short");
+  if (last === 0) throw new ExportError(1, "the file is empty");
+  if (!ended) throw new ExportError(last, "the file stops here without its end line, so it was cut short");
 }
 
 function checkHeader(header: JsonObject | undefined, number: number): void {
   if (header?.format !== EXPORT_FORMAT) {
-    throw new ExportFault(number, "is not the header that `keyward store export` writes, in UTF-8 or UTF-16");
+    throw new ExportError(number, "is not the header that `keyward store export` writes, in UTF-8 or UTF-16");
   }
   const { version } = header;
   if (version === EXPORT_VERSION) return;
-  throw new ExportFault(
+  throw new ExportError(
     number,
     typeof version === "number" && version > EXPORT_VERSION
       ? `has format version ${version}, from a newer Keyward; this one reads up to ${EXPORT_VERSION}`
@@ -75,15 +75,15 @@ function checkHeader(header: JsonObject | undefined, number: number): void {
 
 function parseLine(text: string, number: number): Line {
   // What the decoder leaves for bytes that it cannot read. An export has this character only as an escape.
-  if (text.includes("\ufffd")) throw new ExportFault(number, "is not UTF-8 or UTF-16 text; save the file as UTF-8");
+  if (text.includes("\ufffd")) throw new ExportError(number, "is not UTF-8 or UTF-16 text; save the file as UTF-8");
   const object = parseObject(text);
-  if (!object) throw new ExportFault(number, "is not a JSON object; the file is damaged, or was cut short");
+  if (!object) throw new ExportError(number, "is not a JSON object; the file is damaged, or was cut short");
   const { data, error } = lineSchema.safeParse(object);
   if (data) return data;
   const [issue] = error.issues;
-  if (!issue || issue.code === "unrecognized_keys") throw new ExportFault(number, "has a member that is not known");
+  if (!issue || issue.code === "unrecognized_keys") throw new ExportError(number, "has a member that is not known");
   const field = String(issue.path[0]);
-  throw new ExportFault(number, `${field}: ${field in object ? issue.message : "is required"}`);
+  throw new ExportError(number, `${field}: ${field in object ? issue.message : "is required"}`);
 }
 
 function toRecord(line: Extract<Line, { type: "api_key" }>): ApiKeyRecord {

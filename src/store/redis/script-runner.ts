@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { RedisConfig } from "../../config/redis-schema.js";
-import { type Link, listen, openLink } from "../../redis/connection.js";
+import { listen, openRedisConnection, type RedisConnection } from "../../redis/connection.js";
 import { RedisError } from "../../redis/errors.js";
 import { redisName } from "../../redis/names.js";
 import type { Script } from "../../redis/script.js";
@@ -28,10 +28,10 @@ export function openCalls(config: RedisConfig): Calls {
   const { waitReplicas, timeoutMs } = config;
   const keys = KEY_NAMES.map((name) => redisName(config, "store", name));
   const channel = redisName(config, "store", "changed");
-  const reader = openLink(config);
+  const reader = openRedisConnection(config);
   // WAIT holds up its connection, and must not hold up the reads.
-  const writer = waitReplicas > 0 ? openLink(config) : reader;
-  const links = new Set<Link>([reader, writer]);
+  const writer = waitReplicas > 0 ? openRedisConnection(config) : reader;
+  const connections = new Set<RedisConnection>([reader, writer]);
 
   return {
     read: (script, args = []) => resultOf(reader.call((client) => script(client, keys, args))),
@@ -49,11 +49,11 @@ export function openCalls(config: RedisConfig): Calls {
       ),
     watch(onChange) {
       const subscriber = listen(config, channel, onChange);
-      links.add(subscriber);
+      connections.add(subscriber);
       return subscriber.close;
     },
     close() {
-      for (const link of links) link.close();
+      for (const connection of connections) connection.close();
     },
   };
 }

@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, it } from "vitest";
-import { faultsOf } from "../../support/gateway.js";
+import { errorsOf } from "../../support/gateway.js";
 import { startKeyward } from "../../support/keyward.js";
 import { startProvider } from "../../support/provider.js";
 
@@ -78,6 +78,6 @@ it.each([
   [{ p: { allow_anonymous: true, verified: true } }, "no anonymous caller can meet"],
   [{ p: null }, "policies.p: has no value"],
   [{ "a/b": {} }, "is not a name"],
-])("the policies %j are refused when the config loads", async (policies, fault) => {
-  expect(await faultsOf({ policies })).toContainEqual(expect.stringContaining(fault));
+])("the policies %j are refused when the config loads", async (policies, error) => {
+  expect(await errorsOf({ policies })).toContainEqual(expect.stringContaining(error));
 });

@@ -1,7 +1,7 @@
 // A path that is let through must lead gateways and backends to the same folder. Each is modelled by how it reads one.
 import assert from "node:assert/strict";
 import { posix } from "node:path";
-import { normalizeHttpFacts } from "../../../dist/src/decision/policy/http-attributes.js";
+import { normalizeHttpAttributes } from "../../../dist/src/decision/policy/http-attributes.js";
 import { isMisleadingTarget } from "../../../dist/src/server/gateway/misleading-request.js";
 
 export const seeds = [
@@ -19,7 +19,7 @@ const withoutParameters = (path) => path.replace(/;[^/]*/g, "");
 
 export function fuzz(data) {
   const target = data.toString("latin1");
-  const shown = normalizeHttpFacts({ method: target, path: target, host: target }).path;
+  const shown = normalizeHttpAttributes({ method: target, path: target, host: target }).path;
   const [path] = target.split("?", 1);
   // What a policy is shown, every reading agrees on.
   if (shown !== undefined) assert.equal(posix.normalize(withoutParameters(shown)), shown);

@@ -14,7 +14,7 @@ import { createWorld } from "../../support/world.js";
 const key = createKey({ alg: "EdDSA", kid: "k" });
 const claims = { subject: { from: ["sub", "client_id"] }, roles: { from: ["roles", ["realm_access", "roles"]] } };
 const world = await createWorld({ keys: [key], issuer: { allow_missing_kid: true, claims } });
-const state = { trust: world.trust, config: { issuers: [] }, issuers: new Map() };
+const state = { trustStore: world.trustStore, config: { issuers: [] }, issuers: new Map() };
 const gateway = { claimHeaders: [{ header: "x-claim", claim: ["roles"] }] };
 const require = { roles: { any: ["a"] } };
 

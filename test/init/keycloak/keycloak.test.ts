@@ -172,8 +172,10 @@ describe.skipIf(!findTool("keycloak"))("a real Keycloak", () => {
     const tokens = [await machineToken("batch")];
     const verdict = async (token) => (await verify(token)).reason || "allow";
     let turn = 0;
-    const seen = startTraffic(() => verdict(tokens[turn++ % tokens.length]), { lanes: 4 });
-    const fresh = startTraffic(async () => verdict(tokens[tokens.push(await machineToken("batch")) - 1]), { lanes: 1 });
+    const seen = startTraffic(() => verdict(tokens[turn++ % tokens.length]), { concurrency: 4 });
+    const fresh = startTraffic(async () => verdict(tokens[tokens.push(await machineToken("batch")) - 1]), {
+      concurrency: 1,
+    });
     const providerType = "org.keycloak.keys.KeyProvider";
     for (const priority of ["200", "300"]) {
       const old = (await realm.admin("GET", `/components?type=${providerType}`)).find(

@@ -4,7 +4,7 @@ import { calculateJwkThumbprint } from "jose";
 import { describe, expect, test } from "vitest";
 import { clientOf } from "../../client/support.js";
 import { createAuthority } from "../../support/certificates.js";
-import { faultsOf, loadWritten } from "../../support/config.js";
+import { errorsOf, loadWritten } from "../../support/config.js";
 import { createStore } from "../../support/fleet.js";
 import { fileIssuer, inspectConfig, inspectKeys } from "../../support/inspected.js";
 import { runCli, startKeyward } from "../../support/keyward.js";
@@ -63,7 +63,7 @@ describe("a public key", () => {
       { certificate: base64(leaf.raw), issuing_ca: String(ca) },
       { signing: String(leaf), root_ca: base64(ca.raw) },
     ]) {
-      const { keys } = (await inspectKeys(content)).state.trust.keysOf("corp");
+      const { keys } = (await inspectKeys(content)).state.trustStore.keysOf("corp");
       expect([...new Set(keys.map(({ key }) => key.jwk.x))]).toEqual([leaf.publicKey.export({ format: "jwk" }).x]);
     }
   });
@@ -245,9 +245,9 @@ describe("keys.headers", () => {
     [{ headers: { a: "1", A: "2" } }, "headers.A: is named twice"],
     [{ headers: { Authorization: "a" }, bearer_token_file: "keyward.yaml" }, "contradicts bearer_token_file"],
     [{ headers: { a: "1" }, file: "keyward.yaml" }, "headers: goes only with discovery or url"],
-  ])("%j is refused", async (keys, fault) => {
-    const faults = await faultsOf(loadWritten({ issuers: [{ name: "a", issuer: ISSUER, audience: "a", keys }] }));
-    expect(faults).toEqual([expect.stringContaining(fault)]);
-    expect(faults.join()).not.toContain(SECRET);
+  ])("%j is refused", async (keys, error) => {
+    const errors = await errorsOf(loadWritten({ issuers: [{ name: "a", issuer: ISSUER, audience: "a", keys }] }));
+    expect(errors).toEqual([expect.stringContaining(error)]);
+    expect(errors.join()).not.toContain(SECRET);
   });
 });

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { FetchError } from "../../../dist/src/keys/key-source.js";
 import { breakerState } from "../../../dist/src/keys/refresh/circuit-breaker.js";
-import { createLocalFeed } from "../../../dist/src/keys/refresh/local-key-provider.js";
+import { createLocalKeyProvider } from "../../../dist/src/keys/refresh/local-key-provider.js";
 import { MAX_WAITERS } from "../../../dist/src/util/bounded-wait.js";
 import { defer } from "../../support/cleanup.js";
 import { createTestClock } from "../../support/clock.js";
@@ -41,19 +41,25 @@ async function setUp({ source: given = {}, random = () => 0.5, startMs = 0, ...s
       return { ...keyList(keys), maxAgeMs };
     },
   };
-  const feed = createLocalFeed({ source, clock, random, settings: { ...DEFAULTS, ...settings }, onRefresh() {} });
-  defer(feed.close);
+  const keyProvider = createLocalKeyProvider({
+    source,
+    clock,
+    random,
+    settings: { ...DEFAULTS, ...settings },
+    onRefresh() {},
+  });
+  defer(keyProvider.close);
   await clock.advance(0);
   /** Asks for a kid. `waitedMs` is set when the wait is over. */
   function ask(kid) {
-    const [startMs, wait] = [clock.now(), feed.awaitKid(kid)];
+    const [startMs, wait] = [clock.now(), keyProvider.awaitKid(kid)];
     const result = { waitedMs: undefined, found: undefined };
     void Promise.resolve(wait).then(() =>
-      Object.assign(result, { waitedMs: clock.now() - startMs, found: feed.snapshot().byKid.has(kid) }),
+      Object.assign(result, { waitedMs: clock.now() - startMs, found: keyProvider.snapshot().byKid.has(kid) }),
     );
     return result;
   }
-  return { clock, source, feed, ask };
+  return { clock, source, keyProvider, ask };
 }
 
 const outage = (details) => new FetchError("unreachable", "down", details);
@@ -74,20 +80,20 @@ describe("schedule", () => {
   });
 
   test("a retired key leaves at its deadline without a refresh, and subscribers hear of it", async () => {
-    const { clock, source, feed } = await setUp({ retiredOverlapMs: 1000 });
+    const { clock, source, keyProvider } = await setUp({ retiredOverlapMs: 1000 });
     source.keys = [b];
     await clock.advance(15 * MINUTE + 999);
     let told = 0;
-    feed.subscribe(() => told++);
-    expect(feed.snapshot().byKid.has("a")).toBe(true);
+    keyProvider.subscribe(() => told++);
+    expect(keyProvider.snapshot().byKid.has("a")).toBe(true);
     await clock.advance(1);
-    expect([told, feed.snapshot().byKid.has("a"), source.times.length]).toEqual([1, false, 2]);
+    expect([told, keyProvider.snapshot().byKid.has("a"), source.times.length]).toEqual([1, false, 2]);
   });
 
   test("a closed feed leaves no timer", async () => {
-    const { clock, feed, ask } = await setUp();
+    const { clock, keyProvider, ask } = await setUp();
     for (let index = 0; index < 5; index++, await clock.advance(1)) ask(`kid-${index}`);
-    await feed.close();
+    await keyProvider.close();
     expect(clock.pending()).toBe(0);
   });
 });
@@ -106,15 +112,18 @@ describe("failures", () => {
   });
 
   test("the breaker opens after five failures, lets one trial through, and closes on a success", async () => {
-    const { clock, source, feed } = await setUp({ source: { error: outage() } });
+    const { clock, source, keyProvider } = await setUp({ source: { error: outage() } });
     await clock.advance(31_000);
     expect(gaps(source.times)).toEqual([50, 100, 200, 400, 30_000]);
-    expect(breakerState(feed.breaker(), clock.now())).toBe("open");
+    expect(breakerState(keyProvider.breaker(), clock.now())).toBe("open");
     Object.assign(source, { error: undefined, latencyMs: 1000 });
     await clock.advance(30_000);
-    expect(breakerState(feed.breaker(), clock.now())).toBe("half-open");
+    expect(breakerState(keyProvider.breaker(), clock.now())).toBe("half-open");
     await clock.advance(1000);
-    expect([breakerState(feed.breaker(), clock.now()), feed.snapshot().failure]).toEqual(["closed", undefined]);
+    expect([breakerState(keyProvider.breaker(), clock.now()), keyProvider.snapshot().failure]).toEqual([
+      "closed",
+      undefined,
+    ]);
   });
 
   test.each([
@@ -129,24 +138,24 @@ describe("failures", () => {
   });
 
   test("a failure keeps the good keys and their time, and an open breaker stops unknown kids but not an admin", async () => {
-    const { clock, source, feed, ask } = await setUp();
-    const { keys, staleAtMs } = feed.snapshot();
+    const { clock, source, keyProvider, ask } = await setUp();
+    const { keys, staleAtMs } = keyProvider.snapshot();
     source.error = outage({ refused: true });
     await clock.advance(15 * MINUTE);
-    expect(feed.snapshot()).toMatchObject({ keys, staleAtMs, failure: { kind: "unreachable" } });
+    expect(keyProvider.snapshot()).toMatchObject({ keys, staleAtMs, failure: { kind: "unreachable" } });
     const asked = ask("b");
     await clock.advance(0);
     expect([asked.waitedMs, source.times.length]).toEqual([0, 2]);
-    void feed.refresh();
+    void keyProvider.refresh();
     await clock.advance(0);
     expect(source.times).toHaveLength(3);
   });
 
   test("a source that hangs fails at the timeout, and its late answer is dropped", async () => {
-    const { clock, source, feed } = await setUp({ source: { latencyMs: 3040 } });
+    const { clock, source, keyProvider } = await setUp({ source: { latencyMs: 3040 } });
     source.error = outage();
     await clock.advance(3045);
-    expect(feed.snapshot()).toMatchObject({ keys: [], failure: { message: "no answer within 3000 ms" } });
+    expect(keyProvider.snapshot()).toMatchObject({ keys: [], failure: { message: "no answer within 3000 ms" } });
   });
 });
 
@@ -191,11 +200,14 @@ describe("unknown kids", () => {
   test.each([200, 0])(
     "the wait ends at an unknown_kid_wait of %d ms, and the fetch goes on",
     async (unknownKidWaitMs) => {
-      const { clock, source, feed, ask } = await setUp({ unknownKidWaitMs });
+      const { clock, source, keyProvider, ask } = await setUp({ unknownKidWaitMs });
       Object.assign(source, { keys: [b], latencyMs: 1000 });
       const asked = ask("b");
       await clock.advance(1000);
-      expect([asked, feed.snapshot().byKid.has("b")]).toEqual([{ waitedMs: unknownKidWaitMs, found: false }, true]);
+      expect([asked, keyProvider.snapshot().byKid.has("b")]).toEqual([
+        { waitedMs: unknownKidWaitMs, found: false },
+        true,
+      ]);
     },
   );
 
@@ -223,26 +235,26 @@ describe("unknown kids", () => {
   });
 
   test("a kid that met an empty budget is covered by the next refresh, though nobody asks again", async () => {
-    const { clock, source, feed, ask } = await setUp();
+    const { clock, source, keyProvider, ask } = await setUp();
     for (let index = 0; index < 3; index++, await clock.advance(0)) ask(`junk-${index}`);
     source.keys = [b];
     ask("b");
     await clock.advance(10_000);
-    expect([feed.snapshot().byKid.has("b"), source.times]).toEqual([true, [0, 0, 0, 0, 10_000]]);
+    expect([keyProvider.snapshot().byKid.has("b"), source.times]).toEqual([true, [0, 0, 0, 0, 10_000]]);
   });
 
   test("waiters are bounded, and make room when they are done", async () => {
-    const { clock, source, feed } = await setUp();
+    const { clock, source, keyProvider } = await setUp();
     source.latencyMs = 100;
-    for (let index = 0; index < MAX_WAITERS; index++) feed.awaitKid("junk");
-    expect(feed.awaitKid("b")).toBe("overloaded");
+    for (let index = 0; index < MAX_WAITERS; index++) keyProvider.awaitKid("junk");
+    expect(keyProvider.awaitKid("b")).toBe("overloaded");
     await clock.advance(100);
-    expect(feed.awaitKid("c")).toBeInstanceOf(Promise);
+    expect(keyProvider.awaitKid("c")).toBeInstanceOf(Promise);
   });
 
   test("a doubted kid asks for a refresh within the same limits", async () => {
-    const { clock, source, feed } = await setUp();
-    for (let index = 0; index < 20; index++, await clock.advance(1000)) feed.doubtKid("a");
+    const { clock, source, keyProvider } = await setUp();
+    for (let index = 0; index < 20; index++, await clock.advance(1000)) keyProvider.recheckKid("a");
     expect(source.times).toHaveLength(2);
   });
 });
@@ -251,38 +263,38 @@ describe("a clock that jumps", () => {
   const DAY = 1440 * MINUTE;
 
   test("past max_stale makes a token wait for a refresh, not fail until the next one", async () => {
-    const { clock, source, feed, ask } = await setUp();
+    const { clock, source, keyProvider, ask } = await setUp();
     source.latencyMs = 100;
     clock.jump(2 * DAY);
     const asked = ask("a");
     await clock.advance(100);
-    expect([asked.waitedMs, feed.snapshot().staleAtMs > clock.now()]).toEqual([100, true]);
+    expect([asked.waitedMs, keyProvider.snapshot().staleAtMs > clock.now()]).toEqual([100, true]);
   });
 
   test("past max_stale in an outage does not let requests outrun the back-off", async () => {
-    const { clock, source, feed } = await setUp();
+    const { clock, source, keyProvider } = await setUp();
     source.error = outage();
     clock.jump(2 * DAY);
-    for (let ms = 0; ms < 200; ms += 10, await clock.advance(10)) feed.use(clock.now());
+    for (let ms = 0; ms < 200; ms += 10, await clock.advance(10)) keyProvider.use(clock.now());
     expect(gaps(source.times.slice(1))).toEqual([50, 100]);
   });
 
   test("back does not put off the refresh of an on-demand source", async () => {
-    const { clock, source, feed } = await setUp({ startMs: 2 * DAY, onDemand: true, intervalMs: MINUTE });
+    const { clock, source, keyProvider } = await setUp({ startMs: 2 * DAY, onDemand: true, intervalMs: MINUTE });
     source.keys = [b];
     clock.jump(-DAY);
-    for (let second = 0; second < 30; second++, await clock.advance(1000)) feed.use(clock.now());
-    expect([feed.snapshot().byKid.has("b"), source.times.length]).toEqual([true, 2]);
+    for (let second = 0; second < 30; second++, await clock.advance(1000)) keyProvider.use(clock.now());
+    expect([keyProvider.snapshot().byKid.has("b"), source.times.length]).toEqual([true, 2]);
   });
 
   test("back does not lengthen a cooldown", async () => {
-    const { clock, source, feed, ask } = await setUp({ startMs: 2 * DAY });
+    const { clock, source, keyProvider, ask } = await setUp({ startMs: 2 * DAY });
     ask("b");
     await clock.advance(0);
     source.keys = [b];
     clock.jump(-DAY);
     // The cooldown, then one refill of the budget, which the jump has emptied.
     for (let second = 0; second <= 70; second++, await clock.advance(1000)) ask("b");
-    expect(feed.snapshot().byKid.has("b")).toBe(true);
+    expect(keyProvider.snapshot().byKid.has("b")).toBe(true);
   });
 });

@@ -3,9 +3,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { importJwk } from "../../../dist/src/keys/jwk/public-key.js";
 import { FetchError } from "../../../dist/src/keys/key-source.js";
-import { createLocalFeed } from "../../../dist/src/keys/refresh/local-key-provider.js";
-import { openBoards } from "../../../dist/src/keys/shared/redis-key-store.js";
-import { openLink } from "../../../dist/src/redis/connection.js";
+import { createLocalKeyProvider } from "../../../dist/src/keys/refresh/local-key-provider.js";
+import { openRedisKeyStores } from "../../../dist/src/keys/shared/redis-key-store.js";
+import { openRedisConnection } from "../../../dist/src/redis/connection.js";
 import { systemClock } from "../../../dist/src/util/clock.js";
 import { defer } from "../../support/cleanup.js";
 import { resolveConfig } from "../../support/fleet.js";
@@ -18,13 +18,13 @@ const never = () => new Promise(() => {});
 const refuse = () => Promise.reject(new FetchError("unreachable", "403", { refused: true }));
 
 /** Such as "b a-": b is current, a is retired. */
-const kidsOf = (feed) =>
-  feed
+const kidsOf = (keyProvider) =>
+  keyProvider
     .snapshot()
     .keys.map(({ key, retiresAtMs }) => key.kid + (Number.isFinite(retiresAtMs) ? "-" : ""))
     .join(" ");
-const deadlineOf = (feed, kid) => feed.snapshot().byKid.get(kid)[0].retiresAtMs;
-const until = (feeds, kids) => expect.poll(() => feeds.map(kidsOf)).toEqual(feeds.map(() => kids));
+const deadlineOf = (keyProvider, kid) => keyProvider.snapshot().byKid.get(kid)[0].retiresAtMs;
+const until = (keyProviders, kids) => expect.poll(() => keyProviders.map(kidsOf)).toEqual(keyProviders.map(() => kids));
 
 describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
   let redis;
@@ -45,10 +45,16 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
       return world.base + part;
     }
 
-    async function join({ skewMs = 0, before = undefined, wrap = (board) => board, source = {}, ...own } = {}) {
+    async function join({
+      skewMs = 0,
+      before = undefined,
+      wrap = (sharedStore) => sharedStore,
+      source = {},
+      ...own
+    } = {}) {
       const settings = { ...issuer.refresh, unknownKidWaitMs: 20_000, timeoutMs: 20_000, ...common, ...own };
-      const link = openLink(config.redis);
-      const boards = openBoards(config.redis, link);
+      const connection = openRedisConnection(config.redis);
+      const sharedStores = openRedisKeyStores(config.redis, connection);
       const replica = { before, reports: [] };
       async function fetch() {
         world.fetches++;
@@ -56,16 +62,16 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
         await (replica.before ?? world.before)?.();
         return { keys, skipped: [], ...world.extra };
       }
-      const feed = createLocalFeed({
+      const keyProvider = createLocalKeyProvider({
         source: { fetch },
         settings,
         clock: { ...systemClock, now: () => Date.now() + skewMs },
-        board: wrap(boards.of({ ...issuer, source: { ...issuer.source, ...source }, refresh: settings })),
+        sharedStore: wrap(sharedStores.of({ ...issuer, source: { ...issuer.source, ...source }, refresh: settings })),
         onRefresh: (report) => replica.reports.push(report),
       });
-      defer(() => Promise.all([feed.close(), boards.close(), link.close()]));
-      if (!own.hasty) await feed.awaitKeys();
-      return Object.assign(replica, feed, { hangUp: link.close });
+      defer(() => Promise.all([keyProvider.close(), sharedStores.close(), connection.close()]));
+      if (!own.hasty) await keyProvider.awaitKeys();
+      return Object.assign(replica, keyProvider, { hangUp: connection.close });
     }
     return world;
   }
@@ -73,11 +79,11 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
   /** A world whose replicas have loaded, with no fetch counted. */
   async function fleetOf(replicas, common = {}) {
     const world = await createWorld(common);
-    const feeds = await Promise.all(replicas.map(world.join));
+    const keyProviders = await Promise.all(replicas.map(world.join));
     await expect.poll(() => world.key("snapshot")).toBeDefined();
     expect(world.fetches).toBe(1);
     world.fetches = 0;
-    return { world, feeds };
+    return { world, keyProviders };
   }
 
   function hold(replica) {
@@ -101,47 +107,58 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
       (call) =>
       (...args) =>
         line.cut ? Promise.reject(new Error("cut")) : call(...args);
-    line.wrap = (board) => ({ ...board, look: guard(board.look), renew: guard(board.renew), post: guard(board.post) });
+    line.wrap = (sharedStore) => ({
+      ...sharedStore,
+      read: guard(sharedStore.read),
+      renew: guard(sharedStore.renew),
+      publish: guard(sharedStore.publish),
+    });
     return line;
   }
 
   test("a kid that another replica is fetching costs no second fetch, however slow the first", async () => {
-    const { world, feeds } = await fleetOf([{}, {}, {}]);
+    const { world, keyProviders } = await fleetOf([{}, {}, {}]);
     world.kids = ["b"];
-    const gate = hold(feeds[0]);
-    void feeds[0].awaitKid("b");
+    const gate = hold(keyProviders[0]);
+    void keyProviders[0].awaitKid("b");
     await gate.entered;
-    const waits = feeds.map((feed) => feed.awaitKid("b"));
+    const waits = keyProviders.map((keyProvider) => keyProvider.awaitKid("b"));
     await sleep(2500); // Longer than any lease.
     gate.release();
     await Promise.all(waits);
-    expect(feeds.map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
+    expect(keyProviders.map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
     expect(world.fetches).toBe(1);
-    expect(feeds[1].reports.at(-1)).toMatchObject({ trigger: "peer", requestId: feeds[0].reports.at(-1).requestId });
+    expect(keyProviders[1].reports.at(-1)).toMatchObject({
+      trigger: "peer",
+      requestId: keyProviders[0].reports.at(-1).requestId,
+    });
   });
 
   test("a fetch elsewhere that began before the kid existed does not count against it", async () => {
-    const { world, feeds } = await fleetOf([{}, {}]);
-    const gate = hold(feeds[0]);
-    void feeds[0].refresh();
+    const { world, keyProviders } = await fleetOf([{}, {}]);
+    const gate = hold(keyProviders[0]);
+    void keyProviders[0].refresh();
     await gate.entered;
     world.kids = ["b"];
-    const wait = feeds[1].awaitKid("b");
+    const wait = keyProviders[1].awaitKid("b");
     await sleep(50);
     gate.release();
     await wait;
-    expect([kidsOf(feeds[1]), world.fetches]).toEqual(["b a-", 2]);
+    expect([kidsOf(keyProviders[1]), world.fetches]).toEqual(["b a-", 2]);
   });
 
   test("a kid that was just fetched elsewhere is found although the message was lost", async () => {
-    const { world, feeds } = await fleetOf([{}, { wrap: (board) => ({ ...board, watch: () => () => {} }) }]);
+    const { world, keyProviders } = await fleetOf([
+      {},
+      { wrap: (sharedStore) => ({ ...sharedStore, watch: () => () => {} }) },
+    ]);
     world.kids = ["b"];
-    await feeds[0].awaitKid("b");
-    await feeds[1].awaitKid("b");
-    expect([kidsOf(feeds[1]), world.fetches]).toEqual(["b a-", 1]);
+    await keyProviders[0].awaitKid("b");
+    await keyProviders[1].awaitKid("b");
+    expect([kidsOf(keyProviders[1]), world.fetches]).toEqual(["b a-", 1]);
     world.kids = ["c"];
-    await feeds[0].refresh();
-    await until(feeds, "c b- a-");
+    await keyProviders[0].refresh();
+    await until(keyProviders, "c b- a-");
   });
 
   test("a request during the first load gets a kid that is newer than the shared snapshot", async () => {
@@ -153,144 +170,148 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
   });
 
   test("a holder that is alive but stuck is overtaken, and its late answer replaces nothing", async () => {
-    const { world, feeds } = await fleetOf([{}, { unknownKidWaitMs: 3000 }]);
-    const gate = hold(feeds[0]);
-    const stuck = feeds[0].refresh();
+    const { world, keyProviders } = await fleetOf([{}, { unknownKidWaitMs: 3000 }]);
+    const gate = hold(keyProviders[0]);
+    const stuck = keyProviders[0].refresh();
     await gate.entered;
     world.kids = ["b"];
-    await feeds[1].awaitKid("b");
-    expect(kidsOf(feeds[1])).toBe("b a-");
-    await until(feeds, "b a-");
+    await keyProviders[1].awaitKid("b");
+    expect(kidsOf(keyProviders[1])).toBe("b a-");
+    await until(keyProviders, "b a-");
     gate.release();
     await stuck;
-    expect([...feeds, await world.join()].map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
+    expect([...keyProviders, await world.join()].map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
   });
 
   test("a holder that dies with the last of the budget does not use it up", async () => {
-    const { world, feeds } = await fleetOf([{}, {}]);
-    for (const kid of ["x", "y"]) await feeds[0].awaitKid(kid);
+    const { world, keyProviders } = await fleetOf([{}, {}]);
+    for (const kid of ["x", "y"]) await keyProviders[0].awaitKid(kid);
     world.kids = ["b"];
-    const gate = hold(feeds[0]);
-    void feeds[0].awaitKid("b");
+    const gate = hold(keyProviders[0]);
+    void keyProviders[0].awaitKid("b");
     await gate.entered;
-    feeds[0].hangUp();
-    await feeds[1].awaitKid("b");
-    expect(kidsOf(feeds[1])).toBe("b a-");
+    keyProviders[0].hangUp();
+    await keyProviders[1].awaitKid("b");
+    expect(kidsOf(keyProviders[1])).toBe("b a-");
   });
 
   test("an older fetch that ends later, on a replica whose clock is ahead, replaces nothing", async () => {
     const line = cuttable();
-    const { world, feeds } = await fleetOf([{ skewMs: HOUR_MS, wrap: line.wrap }, { skewMs: -HOUR_MS }]);
+    const { world, keyProviders } = await fleetOf([{ skewMs: HOUR_MS, wrap: line.wrap }, { skewMs: -HOUR_MS }]);
     line.cut = true;
-    const gate = hold(feeds[0]);
-    const older = feeds[0].refresh();
+    const gate = hold(keyProviders[0]);
+    const older = keyProviders[0].refresh();
     await gate.entered;
     await sleep(300);
     world.kids = ["b"];
-    await feeds[1].refresh();
+    await keyProviders[1].refresh();
     gate.release();
     await older;
     line.cut = false;
-    await until(feeds, "b a-");
+    await until(keyProviders, "b a-");
     expect(kidsOf(await world.join())).toBe("b a-");
   });
 
   test("what a replica fetched while it was cut off reaches the others afterwards", async () => {
     const line = cuttable();
-    const { world, feeds } = await fleetOf([{ wrap: line.wrap }, {}]);
+    const { world, keyProviders } = await fleetOf([{ wrap: line.wrap }, {}]);
     line.cut = true;
     world.kids = ["b"];
     await sleep(300);
-    await feeds[0].awaitKid("b");
-    expect(feeds.map(kidsOf)).toEqual(["b a-", "a"]);
+    await keyProviders[0].awaitKid("b");
+    expect(keyProviders.map(kidsOf)).toEqual(["b a-", "a"]);
     line.cut = false;
-    await until(feeds, "b a-");
+    await until(keyProviders, "b a-");
     expect(world.fetches).toBe(1);
   });
 
   test("age and deadlines are true on a replica whose clock is hours off, and refreshes never extend them", async () => {
-    const { world, feeds } = await fleetOf([{ skewMs: 5 * HOUR_MS }]);
+    const { world, keyProviders } = await fleetOf([{ skewMs: 5 * HOUR_MS }]);
     world.kids = ["b"];
-    await feeds[0].refresh();
-    const deadlineMs = deadlineOf(feeds[0], "a");
+    await keyProviders[0].refresh();
+    const deadlineMs = deadlineOf(keyProviders[0], "a");
     const late = await world.join({ skewMs: -5 * HOUR_MS });
     await until([late], "b a-");
-    const apartMs = (read) => Math.abs(read(feeds[0]) - read(late) - 10 * HOUR_MS);
-    expect(apartMs((feed) => deadlineOf(feed, "a"))).toBeLessThan(2000);
-    expect(apartMs((feed) => feed.snapshot().staleAtMs)).toBeLessThan(2000);
+    const apartMs = (read) => Math.abs(read(keyProviders[0]) - read(late) - 10 * HOUR_MS);
+    expect(apartMs((keyProvider) => deadlineOf(keyProvider, "a"))).toBeLessThan(2000);
+    expect(apartMs((keyProvider) => keyProvider.snapshot().staleAtMs)).toBeLessThan(2000);
     world.kids = ["b", "c"];
     await late.refresh();
-    await until(feeds, "b c a-");
-    expect(deadlineOf(feeds[0], "a")).toBeLessThanOrEqual(deadlineMs);
+    await until(keyProviders, "b c a-");
+    expect(deadlineOf(keyProviders[0], "a")).toBeLessThanOrEqual(deadlineMs);
   });
 
   test("a retired key outlives the snapshot of a replica that never knew it", async () => {
     const line = cuttable();
-    const { world, feeds } = await fleetOf([{ wrap: line.wrap }]);
+    const { world, keyProviders } = await fleetOf([{ wrap: line.wrap }]);
     line.cut = true;
     await redis.call("DEL", await world.key("snapshot"));
     await sleep(300);
     world.kids = ["b"];
     expect(kidsOf(await world.join())).toBe("b");
     line.cut = false;
-    await until(feeds, "b a-");
+    await until(keyProviders, "b a-");
   });
 
   test("a key that was switched off goes everywhere at once, also the last", async () => {
-    const { world, feeds } = await fleetOf([{}, {}]);
+    const { world, keyProviders } = await fleetOf([{}, {}]);
     Object.assign(world, { kids: [], extra: { authoritative: true } });
-    await feeds[0].refresh();
-    await until(feeds, "");
-    expect([...feeds[1].snapshot().expiredKids]).toEqual(["a"]);
+    await keyProviders[0].refresh();
+    await until(keyProviders, "");
+    expect([...keyProviders[1].snapshot().expiredKids]).toEqual(["a"]);
   });
 
   test("an on-demand source is fetched once for all, and only on demand", async () => {
-    const { world, feeds } = await fleetOf([{}, {}, {}], { onDemand: true, intervalMs: 2000 });
+    const { world, keyProviders } = await fleetOf([{}, {}, {}], { onDemand: true, intervalMs: 2000 });
     world.kids = ["b"];
     await sleep(2300);
     expect(world.fetches).toBe(0);
-    await Promise.all(feeds.map((feed) => feed.awaitKeys()));
-    expect([...feeds.map(kidsOf), world.fetches]).toEqual(["b a-", "b a-", "b a-", 1]);
+    await Promise.all(keyProviders.map((keyProvider) => keyProvider.awaitKeys()));
+    expect([...keyProviders.map(kidsOf), world.fetches]).toEqual(["b a-", "b a-", "b a-", 1]);
   });
 
   test("the budget for unknown kids is the fleet's, and what it puts off is fetched once for all", async () => {
-    const { world, feeds } = await fleetOf([{}, {}, {}]);
-    for (let kid = 0; kid < 12; kid++) await feeds[kid % 3].awaitKid(`unknown-${kid}`);
+    const { world, keyProviders } = await fleetOf([{}, {}, {}]);
+    for (let kid = 0; kid < 12; kid++) await keyProviders[kid % 3].awaitKid(`unknown-${kid}`);
     expect(world.fetches).toBe(3);
     world.kids = ["b"];
-    await until(feeds, "b a-");
+    await until(keyProviders, "b a-");
     expect(world.fetches).toBe(4);
   });
 
   test("one stale token on every replica costs one fetch, and leaves the budget for a rotation", async () => {
-    const { world, feeds } = await fleetOf([{}, {}, {}, {}]);
-    for (const feed of feeds) await feed.awaitKid("gone");
+    const { world, keyProviders } = await fleetOf([{}, {}, {}, {}]);
+    for (const keyProvider of keyProviders) await keyProvider.awaitKid("gone");
     expect(world.fetches).toBe(1);
     world.kids = ["b"];
-    await feeds[3].awaitKid("b");
-    expect(kidsOf(feeds[3])).toBe("b a-");
+    await keyProviders[3].awaitKid("b");
+    expect(kidsOf(keyProviders[3])).toBe("b a-");
   });
 
   test("in an outage the breaker opens for all, once a second replica has failed too", async () => {
-    const { world, feeds } = await fleetOf([{}, {}, {}, {}], { intervalMs: 1500 });
+    const { world, keyProviders } = await fleetOf([{}, {}, {}, {}], { intervalMs: 1500 });
     world.before = refuse;
-    await expect.poll(() => feeds.every((feed) => feed.breaker().openedAtMs !== undefined)).toBe(true);
-    await Promise.all(feeds.map((feed) => feed.awaitKid("b")));
-    expect([...feeds.map(kidsOf), world.fetches]).toEqual(["a", "a", "a", "a", 2]);
+    await expect
+      .poll(() => keyProviders.every((keyProvider) => keyProvider.breaker().openedAtMs !== undefined))
+      .toBe(true);
+    await Promise.all(keyProviders.map((keyProvider) => keyProvider.awaitKid("b")));
+    expect([...keyProviders.map(kidsOf), world.fetches]).toEqual(["a", "a", "a", "a", 2]);
     Object.assign(world, { before: undefined, kids: ["b"] });
-    await feeds[3].refresh();
-    await until(feeds, "b a-");
-    expect(feeds.map((feed) => feed.snapshot().failure ?? feed.breaker().failures)).toEqual([0, 0, 0, 0]);
+    await keyProviders[3].refresh();
+    await until(keyProviders, "b a-");
+    expect(keyProviders.map((keyProvider) => keyProvider.snapshot().failure ?? keyProvider.breaker().failures)).toEqual(
+      [0, 0, 0, 0],
+    );
   });
 
   test("one replica that is refused holds back no other, and is served by them", async () => {
-    const { world, feeds } = await fleetOf([{}, {}]);
-    feeds[0].before = refuse;
+    const { world, keyProviders } = await fleetOf([{}, {}]);
+    keyProviders[0].before = refuse;
     world.kids = ["b"];
-    await Promise.all(feeds.map((feed) => feed.awaitKid("b")));
-    expect(kidsOf(feeds[1])).toBe("b a-");
-    await until(feeds, "b a-");
-    expect(feeds[0].snapshot().failure).toBeUndefined();
+    await Promise.all(keyProviders.map((keyProvider) => keyProvider.awaitKid("b")));
+    expect(kidsOf(keyProviders[1])).toBe("b a-");
+    await until(keyProviders, "b a-");
+    expect(keyProviders[0].snapshot().failure).toBeUndefined();
   });
 
   test.each([[{ source: { url: "http://127.0.0.1:1/other" } }], [{ retiredOverlapMs: 0 }]])(
@@ -319,18 +340,18 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     ["two keys under a kid", () => ({ keys: [planted, { jwk: { ...KEYS.b.jwk, kid: "c" }, named: true }] })],
     ["too much text", () => ({ padding: "x".repeat(5_000_000) })],
   ])("a snapshot with %s is not taken, and is replaced", async (_, spoil) => {
-    const { world, feeds } = await fleetOf([{}]);
+    const { world, keyProviders } = await fleetOf([{}]);
     const key = await world.key("snapshot");
     const good = JSON.parse(await redis.call("GET", key));
     const junk = { ...good, ticket: good.ticket + 1, keys: [planted] };
     await redis.call("SET", key, JSON.stringify({ ...junk, ...spoil(junk) }));
-    feeds.push(await world.join());
+    keyProviders.push(await world.join());
     await expect.poll(async () => (await redis.call("GET", key)).includes('"kid":"a"')).toBe(true);
-    expect(feeds.map(kidsOf)).toEqual(["a", "a"]);
+    expect(keyProviders.map(kidsOf)).toEqual(["a", "a"]);
   });
 
   test("a lease, budget and failure that would never end block nothing", async () => {
-    const { world, feeds } = await fleetOf([{}]);
+    const { world, keyProviders } = await fleetOf([{}]);
     const [ticket, farMs] = [Date.now() * 1000, Date.now() + 1000 * HOUR_MS];
     const failure = { version: 1, ticket, requestId: "", durationMs: 0, kind: "unreachable", message: "", failures: 9 };
     const open = { retryAtMs: farMs, openedAtMs: 1, replica: "other", confirmed: true };
@@ -342,8 +363,8 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     ]) {
       await redis.call("SET", await world.key("lease"), "1!", ...expiry);
       world.kids = [kid];
-      await feeds[0].awaitKid(kid);
-      expect(kidsOf(feeds[0])[0]).toBe(kid);
+      await keyProviders[0].awaitKid(kid);
+      expect(kidsOf(keyProviders[0])[0]).toBe(kid);
     }
   });
 });

@@ -7,7 +7,7 @@ import {
   VerifyRequestSchema,
   VerifyResponseSchema,
 } from "../../../dist/gen/keyward/v1/verify_pb.js";
-import { createMainSite } from "../../../dist/src/server/listener-routes.js";
+import { createMainRoutes } from "../../../dist/src/server/listener-routes.js";
 import { startInProcess } from "../../support/in-process.js";
 import { startProvider } from "../../support/provider.js";
 import { createKey, tamper } from "../../support/tokens.js";
@@ -15,7 +15,7 @@ import { call, field, frame, openCall, openHttp2, rpcPath, unframe } from "../..
 
 // One service behind two ports: one with the fast lane, one with Connect alone.
 let sides, faults, request, good, stuck;
-let answeredInLane = 0;
+let answeredOnFastPath = 0;
 
 beforeAll(async () => {
   const [provider, slow] = [await startProvider(), await startProvider()];
@@ -29,27 +29,27 @@ beforeAll(async () => {
     ],
   });
   faults = running.faults;
-  await new Promise((resolve) => running.service.state().issuers.get("corp").feed.subscribe(resolve));
+  await new Promise((resolve) => running.service.state().issuers.get("corp").keyProvider.subscribe(resolve));
   const counted = (answer) =>
     answer &&
     ((...args) => {
       const reply = answer(...args);
-      if (reply !== undefined) answeredInLane++;
+      if (reply !== undefined) answeredOnFastPath++;
       return reply;
     });
-  const withLane = createMainSite(running.service);
-  const lanes = withLane.lanes.map((lane) =>
-    lane.stream
-      ? { ...lane, stream: counted(lane.stream) }
-      : { ...lane, proto: counted(lane.proto), json: counted(lane.json) },
+  const withFastPath = createMainRoutes(running.service);
+  const fastPaths = withFastPath.fastPaths.map((fastPath) =>
+    fastPath.stream
+      ? { ...fastPath, stream: counted(fastPath.stream) }
+      : { ...fastPath, proto: counted(fastPath.proto), json: counted(fastPath.json) },
   );
   sides = await Promise.all(
     [
-      { ...withLane, lanes },
-      { ...withLane, lanes: [] },
-    ].map(async (site) => {
-      const url = await running.serve(site);
-      return { url, session: openHttp2(url), quotas: site.quotas };
+      { ...withFastPath, fastPaths },
+      { ...withFastPath, fastPaths: [] },
+    ].map(async (routes) => {
+      const url = await running.serve(routes);
+      return { url, session: openHttp2(url), quotas: routes.quotas };
     }),
   );
 
@@ -147,19 +147,22 @@ function seen({ status, headers, body }, decode) {
 }
 
 async function expectSame(ask, decode = Object.assign((body) => body.toString("latin1"), { withErrorText: true })) {
-  const [lane, connect] = await Promise.all(sides.map(async (side) => seen(await ask(side), decode)));
+  const [fastPath, connect] = await Promise.all(sides.map(async (side) => seen(await ask(side), decode)));
   if (connect.headers[1] === "8" && !decode.withErrorText) {
     // Connect gives up on a whole chunk of a stream that holds an oversize message. The lane first goes through the
     // messages before it, so it may have answered more, or have stopped at one that it cannot read.
-    expect([lane.body.startsWith(connect.body), lane.headers[1]]).toEqual([true, expect.stringMatching(/^(8|13)$/)]);
-  } else expect(lane).toEqual(connect);
-  return lane;
+    expect([fastPath.body.startsWith(connect.body), fastPath.headers[1]]).toEqual([
+      true,
+      expect.stringMatching(/^(8|13)$/),
+    ]);
+  } else expect(fastPath).toEqual(connect);
+  return fastPath;
 }
 
-async function expectMostlyInLane(runs, property) {
-  const before = answeredInLane;
+async function expectMostlyOnFastPath(runs, property) {
+  const before = answeredOnFastPath;
   await fc.assert(property, { numRuns: runs });
-  expect(answeredInLane - before).toBeGreaterThan(runs / 5);
+  expect(answeredOnFastPath - before).toBeGreaterThan(runs / 5);
 }
 
 const unaryBodies = () =>
@@ -180,7 +183,7 @@ test("unary gRPC replies are the same, byte for byte", async () => {
       mostly(framed(fc.constant(bytes)), fc.constantFrom(Buffer.alloc(0), Buffer.concat([frame(bytes), frame(bytes)]))),
     ),
   );
-  await expectMostlyInLane(
+  await expectMostlyOnFastPath(
     400,
     fc.asyncProperty(calls, cuts, grpcHeaders, async ([method, bytes], places, headers) => {
       await expectSame(({ session }) => call(session, rpcPath(method), split(bytes, places), headers));
@@ -213,7 +216,7 @@ test("Connect replies are the same, in proto and JSON, over both versions of HTT
     "connect-timeout-ms": optional("30000", "9999999999", "-1"),
     "content-encoding": optional("gzip", "identity", "zstd"),
   });
-  await expectMostlyInLane(
+  await expectMostlyOnFastPath(
     400,
     fc.asyncProperty(
       bodies,
@@ -239,7 +242,7 @@ test("Connect replies are the same, in proto and JSON, over both versions of HTT
 
 test("streams give the same replies, and end with the same status", async () => {
   const frames = fc.array(framed(damaged(request.map(encode))), { maxLength: 5 }).map((all) => Buffer.concat(all));
-  await expectMostlyInLane(
+  await expectMostlyOnFastPath(
     400,
     fc.asyncProperty(frames, cuts, grpcHeaders, async (bytes, places, headers) => {
       await expectSame(

@@ -114,9 +114,9 @@ it.each([false, true])("waits for a new key (compressed: %s)", async (compressed
 
 it("fails the call for bytes that are no request", async () => {
   const junk = Buffer.from([0x0a, 0x7f, 1]);
-  const inLane = await call(junk);
-  expect(inLane.grpcStatus).not.toBe("0");
-  expect(inLane).toEqual(await call(junk, { compressed: true }));
+  const onFastPath = await call(junk);
+  expect(onFastPath.grpcStatus).not.toBe("0");
+  expect(onFastPath).toEqual(await call(junk, { compressed: true }));
 });
 
 it("answers the same in the fast lane, through Connect, and as forward auth", async () => {

@@ -4,7 +4,7 @@ import { beforeAll, describe, expect, it } from "vitest";
 import { bearerTokenInHeader, tokenInCookies, tokenInHeader } from "../../../dist/src/request/credentials.js";
 import { isMisleadingTarget } from "../../../dist/src/server/gateway/misleading-request.js";
 import { defer } from "../../support/cleanup.js";
-import { ask, bearer, faultsOf } from "../../support/gateway.js";
+import { ask, bearer, errorsOf } from "../../support/gateway.js";
 import { runCli, startKeyward } from "../../support/keyward.js";
 import { startProvider } from "../../support/provider.js";
 import { openHttp2 } from "../../support/wire.js";
@@ -85,7 +85,7 @@ describe("under x-forwarded and under x-original", () => {
 
 it("check names the family, and refuses an unknown one", async () => {
   expect((await runCli(["check", "-c", services["x-original"].file])).stdout).toContain("reads X-Original-Method");
-  expect(await faultsOf({ gateway: { request_headers: "both" } })).toEqual([
+  expect(await errorsOf({ gateway: { request_headers: "both" } })).toEqual([
     expect.stringContaining("x-forwarded, x-original"),
   ]);
 });

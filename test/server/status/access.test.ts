@@ -25,11 +25,11 @@ async function serveRoutes(settings, quotas = createQuotas()) {
   const store = settings.admin && { store: { sqlite: `${tempDir()}/keyward.db` } };
   const { service, serve } = await startInProcess({ issuers: [provider.issuer()], ...store, ...settings });
   const clock = createTestClock(Date.now());
-  const host = { ...service.host, metrics: () => service.host.registry.metrics(), syncPeers: async () => {} };
+  const host = { ...service.host, metrics: () => service.host.registry.metrics(), syncWorkers: async () => {} };
   const admin = createAdmin({ ...service, host });
   defer(() => admin?.close());
-  const routes = [createStatusRoutes({ ...service, host: { ...host, clock } }, admin, quotas)];
-  return { url: await serve({ mounts: [], lanes: [], routes, quotas }), admin, clock };
+  const httpRoutes = [createStatusRoutes({ ...service, host: { ...host, clock } }, admin, quotas)];
+  return { url: await serve({ mounts: [], fastPaths: [], httpRoutes, quotas }), admin, clock };
 }
 
 describe("on loopback", () => {

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect } from "node:http2";
 import { expect, test } from "vitest";
-import { MAX_NEWS } from "../../../dist/src/server/status/key-history.js";
+import { MAX_EVENTS } from "../../../dist/src/server/status/key-history.js";
 import { MAX_KEYS_SHOWN } from "../../../dist/src/server/status/report.js";
 import { BUCKET_MS, BUCKETS, createHistory } from "../../../dist/src/status-page/history.js";
 import { adminConfig, startAdmin } from "../../admin/support.js";
@@ -33,7 +33,7 @@ test("a reader that comes later is told what happened to the keys, in bounded li
   await expect.poll(() => last().issuers[0].keyCounts.current).toBe(100);
   expect(last().issuers[0].keys).toHaveLength(MAX_KEYS_SHOWN);
   expect(last().issuers[0].omittedKeys).toBe(103 - MAX_KEYS_SHOWN);
-  expect(last().events).toHaveLength(MAX_NEWS);
+  expect(last().events).toHaveLength(MAX_EVENTS);
 
   writeConfig(adminConfig({ issuers: [provider.issuer({ name: "renamed" })] }), keyward.dir);
   keyward.signal("SIGHUP");

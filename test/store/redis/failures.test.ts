@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { fillStore, initStore, openStore } from "../../../dist/src/store/open.js";
-import { createMirror } from "../../../dist/src/store/revocation-cache.js";
+import { createRevocationCache } from "../../../dist/src/store/revocation-cache.js";
 import { StoreUnavailableError } from "../../../dist/src/store/store.js";
 import { defer } from "../../support/cleanup.js";
 import { createTestClock } from "../../support/clock.js";
@@ -12,15 +12,15 @@ const RECORDS = ["meta", "api-keys", "api-key-index", "revocations", "revocation
 
 /** A mirror that moves only when it is synced; or with `pushed`, when Redis says so. */
 async function follow(store, { pushed = false } = {}) {
-  const mirror = createMirror({
+  const revocationCache = createRevocationCache({
     store: pushed ? store : { ...store, watch: undefined },
     clock: createTestClock(),
     onApiKeyChange() {},
     onStatus() {},
   });
-  defer(mirror.close);
-  await mirror.sync();
-  return mirror;
+  defer(revocationCache.close);
+  await revocationCache.sync();
+  return revocationCache;
 }
 
 describe.skipIf(!hasRedis)("the store in Redis", () => {
@@ -47,10 +47,10 @@ describe.skipIf(!hasRedis)("the store in Redis", () => {
 
   test("a change is pushed, without a poll", async () => {
     const { open, store } = await filled();
-    const mirror = await follow(await open(), { pushed: true });
+    const revocationCache = await follow(await open(), { pushed: true });
     for (const target of ["kid-1", "kid-2"]) {
       await store.putRevocations([revocation({ kind: "key", target })]);
-      await expect.poll(() => mirror.hasKey("corp", target)).toBe(true);
+      await expect.poll(() => revocationCache.hasKey("corp", target)).toBe(true);
     }
   });
 
@@ -71,24 +71,24 @@ describe.skipIf(!hasRedis)("the store in Redis", () => {
 
   test.each(["log", "marks"])("junk in place of %s loses no change", async (name) => {
     const { store, key } = await filled();
-    const mirror = await follow(store);
+    const revocationCache = await follow(store);
     for (const [index, harm] of [["DEL"], ["SET", "junk"]].entries()) {
       await store.putRevocations([revocation({ kind: "key", target: `before-${index}` })]);
       await redis.call(harm[0], key(name), ...harm.slice(1));
       await store.putRevocations([revocation({ kind: "key", target: `after-${index}` })]);
-      await mirror.sync();
+      await revocationCache.sync();
     }
-    expect(mirror.revocations().count("key")).toBe(4);
-    expect(mirror.status()).toMatchObject({ lost: 0, error: undefined });
+    expect(revocationCache.revocations().count("key")).toBe(4);
+    expect(revocationCache.status()).toMatchObject({ lost: 0, error: undefined });
   });
 
   test("an unreadable entry of the log is not skipped", async () => {
     const { store, key } = await filled();
-    const mirror = await follow(store);
+    const revocationCache = await follow(store);
     await store.putRevocations([revocation({ kind: "key", target: "kid-1" })]);
     await redis.call("LSET", key("log"), -1, "junk");
-    await mirror.sync();
-    expect(mirror.hasKey("corp", "kid-1")).toBe(true);
+    await revocationCache.sync();
+    expect(revocationCache.hasKey("corp", "kid-1")).toBe(true);
   });
 
   test.each(["junk", '5 - {"kind":"subject","issuer":"corp","target":"another"}'])(
@@ -122,27 +122,27 @@ describe.skipIf(!hasRedis)("the store in Redis", () => {
     const made = await filled();
     const { store, record, entry } = made;
     const rollBack = await checkpoint(made);
-    const mirror = await follow(store);
+    const revocationCache = await follow(store);
     const later = { ...entry, revokedAtMs: entry.revokedAtMs + 1000 };
     await store.putRevocations([revocation({ kind: "key", target: "lost" }), later]);
     await store.revokeApiKey(record.kid, 5);
-    await mirror.sync();
+    await revocationCache.sync();
 
     await rollBack();
     await store.putRevocations(["a", "b", "c"].map((target) => revocation({ kind: "key", target })));
-    await mirror.sync();
+    await revocationCache.sync();
     await store.putRevocations([entry]);
-    await mirror.sync();
-    expect(["lost", "a", "b", "c"].filter((kid) => !mirror.hasKey("corp", kid))).toEqual([]);
-    expect(mirror.subjectRevokedAtMs("corp", "user-1")).toBe(later.revokedAtMs);
+    await revocationCache.sync();
+    expect(["lost", "a", "b", "c"].filter((kid) => !revocationCache.hasKey("corp", kid))).toEqual([]);
+    expect(revocationCache.subjectRevokedAtMs("corp", "user-1")).toBe(later.revokedAtMs);
     expect(await store.getApiKeys([record.kid])).toEqual([record]);
-    expect(await mirror.getApiKeys([record.kid])).toEqual([{ ...record, revokedAtMs: 5 }]);
-    expect(mirror.status().lost).toBe(3);
+    expect(await revocationCache.getApiKeys([record.kid])).toEqual([{ ...record, revokedAtMs: 5 }]);
+    expect(revocationCache.status().lost).toBe(3);
 
     await store.putRevocations([revocation({ kind: "key", target: "lost" }), later]);
     await store.revokeApiKey(record.kid, 6);
-    await mirror.sync();
-    expect(mirror.status().lost).toBe(0);
+    await revocationCache.sync();
+    expect(revocationCache.status().lost).toBe(0);
   });
 
   test("a loss is noticed also by a reader that is further behind than the log reaches", async () => {

@@ -6,7 +6,7 @@ import { tempDir } from "../../support/cleanup.js";
 import { startProvider } from "../../support/provider.js";
 
 const ROUNDS = 12;
-const MAX_CALLS_PER_LANE = 5000;
+const MAX_CALLS_PER_LOOP = 5000;
 
 test("every acknowledged write is there after kill -9, many times over", { timeout: 180_000 }, async () => {
   const provider = await startProvider();
@@ -29,17 +29,17 @@ test("every acknowledged write is there after kill -9, many times over", { timeo
     apiKeys.set(token, apiKeys.size % 2 === 1 ? "kid_not_found" : "allow");
   }
   async function untilKilled(write) {
-    for (let call = 0; call < MAX_CALLS_PER_LANE; call++) await write();
+    for (let call = 0; call < MAX_CALLS_PER_LOOP; call++) await write();
   }
 
   for (let round = 0; round < ROUNDS; round++) {
     const keysBefore = apiKeys.size;
-    const lanes = Promise.allSettled([revokeToken, revokeToken, revokeToken, createOrRevokeKey].map(untilKilled));
+    const loops = Promise.allSettled([revokeToken, revokeToken, revokeToken, createOrRevokeKey].map(untilKilled));
     await expect.poll(() => apiKeys.size, { interval: 1 }).toBeGreaterThan(keysBefore);
     // Each round dies at another point of a write.
     await sleep(round % 6);
     await keyward.signal("SIGKILL");
-    expect((await lanes).map(({ reason }) => reason?.name)).toEqual(Array(4).fill("TypeError"));
+    expect((await loops).map(({ reason }) => reason?.name)).toEqual(Array(4).fill("TypeError"));
 
     keyward = await start();
     for (const [token, verdict] of apiKeys) expect(await keyward.verdict(token)).toBe(verdict);

@@ -1,7 +1,7 @@
 import { type CelInput, isCelList, parse } from "@bufbuild/cel";
 import { isLarge, parseExactClaims } from "../../../token/exact-json.js";
 import { isObject, type JsonObject } from "../../../util/json.js";
-import { normalizeHttpFacts } from "../http-attributes.js";
+import { normalizeHttpAttributes } from "../http-attributes.js";
 import type { Policy } from "../requirement.js";
 import type { Scope } from "./check.js";
 import { compileProgram } from "./program.js";
@@ -15,12 +15,12 @@ const MAPPING: Scope = {
 };
 
 /** Compiles an expression over `claims` and `request`. Throws if it does not parse, or has a part that always fails. */
-export function compileCel(source: string): NonNullable<Policy["holds"]> {
+export function compileCel(source: string): NonNullable<Policy["condition"]> {
   const evaluate = compileProgram(source, POLICY);
   return (claimsJson, http) => {
     try {
       // A part of the request that is not known is absent, not empty: `!request.path.startsWith("/admin")` must fail.
-      const request = new Map(Object.entries(http ? normalizeHttpFacts(http) : {}).filter(([, value]) => value));
+      const request = new Map(Object.entries(http ? normalizeHttpAttributes(http) : {}).filter(([, value]) => value));
       return evaluate({ claims: toCel(parseExactClaims(claimsJson)), request }) === true;
     } catch {
       return false;

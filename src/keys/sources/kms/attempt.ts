@@ -33,10 +33,10 @@ export function beginAttempt({ clock, timeoutMs }: KmsSourceOptions): Attempt {
     inTime,
     async each(items, work) {
       const queue = [...items];
-      async function lane(): Promise<void> {
+      async function loop(): Promise<void> {
         for (let item = queue.shift(); item !== undefined && (await work(item)); ) item = queue.shift();
       }
-      await inTime(Promise.all(Array.from({ length: MAX_PARALLEL_CALLS }, lane)));
+      await inTime(Promise.all(Array.from({ length: MAX_PARALLEL_CALLS }, loop)));
       queue.length = 0;
     },
   };

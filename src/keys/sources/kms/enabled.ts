@@ -1,5 +1,5 @@
 import type { Cancel } from "../../../util/clock.js";
-import { createSignal } from "../../../util/notifier.js";
+import { createNotifier } from "../../../util/notifier.js";
 import type { KeySource } from "../../key-source.js";
 import { type Attempt, askState, beginAttempt, type KmsSourceOptions } from "./attempt.js";
 import { suggestsRemoval } from "./errors.js";
@@ -17,7 +17,7 @@ export const FIRST_RETRY_MS = 250;
 export function createEnabledSource(options: KmsSourceOptions): KeySource {
   const { settings, client, clock } = options;
   const versionKeys = createVersionKeys(options);
-  const retry = createSignal();
+  const retry = createNotifier();
   let cancelRetry: Cancel | undefined;
   let retryMs = FIRST_RETRY_MS;
   let lastCount = 0;
