@@ -24,7 +24,7 @@ async function keywardCost(signer, tokens, issuer) {
   const { trustStore, cache } = await createWorld({ keys: [signer], issuer });
   return {
     cache,
-    measure: costOf(tokens, (token) => decide({ token }, { trustStore, nowMs: Date.now() }, cache).allow),
+    measure: costOf(tokens, (token) => decide({ token }, { trustStore, nowMs: Date.now() }, cache).decision.allow),
   };
 }
 

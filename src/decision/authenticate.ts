@@ -7,58 +7,60 @@ import { marksRefresh, otherPurposeOf, purposeOfTyp } from "../token/purpose.js"
 import { verifyHs256, verifySignature } from "../token/signature.js";
 import type { JsonObject } from "../util/json.js";
 import { type AuthenticatedToken, toAuthenticatedToken } from "./authenticated-token.js";
+import type { DecisionContext } from "./context.js";
 import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { findKey, type KeyQuery } from "./find-key.js";
 import { API_KEYS_ISSUER, type IssuerRules, keyMaySign } from "./issuers.js";
+import { type DecisionResult, resultOf } from "./result.js";
 import type { TokenCache } from "./token-cache.js";
-import type { DecisionContext } from "./trust-store.js";
 
 /** Stands in for HS256 in a query. No public key has this canonical name, and no signature is ever checked with it. */
 const DEV_HS256: Algorithm = { canonical: "HS256", family: "RSA", hash: null };
 
-/** The checks up to and including the signature. */
+/** The checks up to and including the signature. A `DecisionResult` is a denial. */
 export function authenticate(
   text: string,
   context: DecisionContext,
   cache?: TokenCache,
-): AuthenticatedToken | Decision {
+): AuthenticatedToken | DecisionResult {
   context.onStep?.("format");
-  if (text.length > MAX_TOKEN_BYTES) return DENY.tooLong;
+  if (text.length > MAX_TOKEN_BYTES) return resultOf(DENY.tooLong);
   if (!cache) return verifyToken(text, context);
 
   const id = cache.idOf(text);
   const known = cache.get(id);
-  // The cache spares only the parsing and the signature, and only while the very same key would be chosen again.
-  if (known && findKey(known.query, context) === known.key) return known;
+  // The cache saves only the parsing and the signature, and only while the very same key would be chosen again.
+  if (known && findKey(known.query, context) === known.proof) return known;
   const result = verifyToken(text, context);
-  if ("grant" in result && result.key) cache.set(id, result);
+  if (result.kind === "authenticated" && result.proof.kind === "public-key") cache.set(id, result);
   return result;
 }
 
-function verifyToken(text: string, context: DecisionContext): AuthenticatedToken | Decision {
+function verifyToken(text: string, context: DecisionContext): AuthenticatedToken | DecisionResult {
   const token = parseToken(text);
-  if (!token) return DENY.notJwt;
+  if (!token) return resultOf(DENY.notJwt);
   const query = readHeader(token, context);
-  if ("allow" in query) return query;
+  if (query.kind === "decision") return resultOf(query);
   if (query.algorithm === DEV_HS256) return verifyDevToken(token, query, context);
 
   context.onStep?.("key");
+  const issuer = query.rules.name;
   const key = findKey(query, context);
-  if ("allow" in key) return key;
-  if ("missing" in key) {
-    return context.trustStore.dev.allowUnverified
-      ? toAuthenticatedToken(token, query, ["auth_not_verified", key.missing])
-      : key.denial;
+  if (key.kind === "no-key") {
+    const { denial, missing, devWarning } = key;
+    if (devWarning === undefined || !context.trustStore.dev.allowUnverified) return resultOf(denial, issuer, missing);
+    const warnings = ["auth_not_verified", devWarning] as const;
+    return toAuthenticatedToken(token, query, { kind: "dev-waiver", warnings, issuer, missing });
   }
   if (key.jwk.issuer !== undefined && !keyMaySign(key.jwk.issuer, query.rules, token.claims))
-    return DENY.keyOfOtherIssuer;
+    return resultOf(DENY.keyOfOtherIssuer, issuer);
 
   context.onStep?.("signature");
   if (verifySignature(token, query.algorithm, key)) return toAuthenticatedToken(token, query, key);
   // Some providers put new material under an old kid.
-  if (query.rules.name !== API_KEYS_ISSUER) context.missing = { kind: "doubt", issuer: query.rules.name, kid: key.kid };
-  return DENY.signature;
+  const recheck = issuer === API_KEYS_ISSUER ? undefined : ({ kind: "recheck", issuer, kid: key.kid } as const);
+  return resultOf(DENY.signature, issuer, recheck);
 }
 
 /** A token does not get to bring its own key: `jku` and `x5u` are never read, and `jwk` and `x5c` only name one of ours. */
@@ -87,7 +89,7 @@ function readHeader({ header, claims }: UnverifiedToken, context: DecisionContex
   if (kid.length > MAX_KID_LENGTH || (kid === "" && !(absent && (rules.allowMissingKid || devHs256))))
     return DENY.noKid;
   if (apiKey && claims.iss !== `${rules.issuers[0]}/${kid}`) return DENY.unknownIssuer;
-  return { rules, algorithm, kid, x5t: asIdentifier(header.x5t), hints: keyHintsOf(header) };
+  return { kind: "key-query", rules, algorithm, kid, x5t: asIdentifier(header.x5t), hints: keyHintsOf(header) };
 }
 
 /** A token that is not for access passes only where the issuer is set up to take that kind and no other. */
@@ -105,13 +107,14 @@ function verifyDevToken(
   token: UnverifiedToken,
   query: KeyQuery,
   context: DecisionContext,
-): AuthenticatedToken | Decision {
+): AuthenticatedToken | DecisionResult {
   const { dev, revocations, keysOf } = context.trustStore;
   context.onStep?.("key");
-  if (revocations.hasKey(query.rules.name, query.kid)) return DENY.keyRevoked;
+  if (revocations.hasKey(query.rules.name, query.kid)) return resultOf(DENY.keyRevoked);
   context.onStep?.("signature");
   if (dev.hs256Secret !== undefined && verifyHs256(token, dev.hs256Secret)) {
-    return toAuthenticatedToken(token, query, ["auth_not_verified", "dev_mode"]);
+    const warnings = ["auth_not_verified", "dev_mode"] as const;
+    return toAuthenticatedToken(token, query, { kind: "dev-waiver", warnings, issuer: undefined, missing: undefined });
   }
-  return keysOf(query.rules.name).byKid.has(query.kid) ? DENY.keyDoesNotFit : DENY.signature;
+  return resultOf(keysOf(query.rules.name).byKid.has(query.kid) ? DENY.keyDoesNotFit : DENY.signature);
 }

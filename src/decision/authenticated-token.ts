@@ -4,18 +4,29 @@ import { asExpiryMs, asIdentifier, asTimeMs, readClaim } from "../token/claims.j
 import { isLarge } from "../token/exact-json.js";
 import type { UnverifiedToken } from "../token/parse.js";
 import type { JsonObject } from "../util/json.js";
+import type { DecisionContext } from "./context.js";
 import { allowance, type Decision, type Principal } from "./decision.js";
 import { DENY } from "./denials.js";
 import type { KeyQuery } from "./find-key.js";
 import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
 import type { Warning } from "./reasons.js";
-import type { DecisionContext } from "./trust-store.js";
+import type { MissingInput } from "./result.js";
 
-/** All that later checks need of a token whose signature is dealt with. It holds neither the token nor its signature. */
+/** Dev mode let the token through without a verified signature. */
+export interface DevWaiver {
+  readonly kind: "dev-waiver";
+  readonly warnings: readonly Warning[];
+  /** As in `DecisionResult`. Both are undefined for a token that was signed with the dev secret. */
+  readonly issuer: string | undefined;
+  readonly missing: MissingInput | undefined;
+}
+
+/** What the later checks need of a token that has passed the signature check. It holds neither token nor signature. */
 export interface AuthenticatedToken {
+  readonly kind: "authenticated";
   readonly query: KeyQuery;
-  /** The key under which the signature held. Undefined for a token that dev mode lets through unverified. */
-  readonly key: PublicKey | undefined;
+  /** The key that verified the signature, unless dev mode waived that. */
+  readonly proof: PublicKey | DevWaiver;
   readonly audiences: readonly string[];
   readonly notBeforeMs: number | undefined;
   readonly issuedAtMs: number | undefined;
@@ -29,15 +40,15 @@ export interface AuthenticatedToken {
   readonly grant: Decision;
 }
 
-/** `proof` is the key that verified the token, or the warnings that go with letting it through unverified. */
+/** Reads the claims by the issuer's rules and mappings. The token cache keeps the result. */
 export function toAuthenticatedToken(
   token: UnverifiedToken,
   query: KeyQuery,
-  proof: PublicKey | readonly Warning[],
+  proof: PublicKey | DevWaiver,
 ): AuthenticatedToken {
   const { claims, claimsJson } = token;
   const { rules } = query;
-  const verified = "object" in proof;
+  const verified = proof.kind === "public-key";
   const principal: Principal = {
     subject: mapSingle(claims, rules.claims, "subject"),
     issuer: rules.name,
@@ -52,8 +63,9 @@ export function toAuthenticatedToken(
   const audiences = mapList(claims, rules.claims, "audience");
   const sub = asIdentifier(claims.sub);
   return {
+    kind: "authenticated",
     query,
-    key: verified ? proof : undefined,
+    proof,
     audiences,
     notBeforeMs: asTimeMs(claims.nbf),
     issuedAtMs: asTimeMs(claims.iat),
@@ -64,7 +76,13 @@ export function toAuthenticatedToken(
     principal,
     grant: verified
       ? allowance({ mode: "verified", authSource: "jwt", principal, claimsJson })
-      : allowance({ mode: "decode-only", authSource: "jwt_unverified", warnings: proof, principal, claimsJson }),
+      : allowance({
+          mode: "decode-only",
+          authSource: "jwt_unverified",
+          warnings: proof.warnings,
+          principal,
+          claimsJson,
+        }),
   };
 }
 

@@ -1,6 +1,7 @@
 import { bareToken } from "../token/parse.js";
 import { authenticate } from "./authenticate.js";
-import { checkClaims } from "./authenticated-token.js";
+import { type AuthenticatedToken, checkClaims } from "./authenticated-token.js";
+import type { DecisionContext } from "./context.js";
 import { allowance, type Decision, denial } from "./decision.js";
 import { DENY } from "./denials.js";
 import { type DevIdentities, devIdentityOf } from "./dev-identity.js";
@@ -13,8 +14,8 @@ import {
   type Policy,
   type Requirement,
 } from "./policy/requirement.js";
+import { type DecisionResult, resultOf } from "./result.js";
 import type { TokenCache } from "./token-cache.js";
-import type { DecisionContext } from "./trust-store.js";
 
 export interface DecisionRequest {
   readonly token: string;
@@ -34,37 +35,45 @@ const ANONYMOUS_TOKEN = allowance({
 });
 const UNREADABLE = denial("invalid_requirement", "the request has an unknown, repeated, null or ill-typed field");
 const UNKNOWN_POLICY = denial("invalid_requirement", "require.policy names no configured policy");
-const NO_REQUIREMENTS: readonly Policy[] = [];
 
-/**
- * The one decision that every door calls. Synchronous, and a function of its arguments alone: the cache changes how
- * fast it is, never what it says.
- */
-export function decide(request: DecisionRequest, context: DecisionContext, cache?: TokenCache): Decision {
-  const requirements = resolveRequirements(request.require, context);
-  if ("allow" in requirements) return requirements;
-  const decision = decideOn(request, requirements, context, cache);
-  return decision.allow && !decision.verified && requirements.some((requirement) => requirement.verified)
-    ? DENY.notVerified
-    : decision;
+/** The request's own requirement, followed by the policy that it names. All of them must hold. */
+interface Requirements {
+  readonly kind: "requirements";
+  readonly all: readonly Policy[];
 }
 
-/** The requirement, then the policy that it names. */
+const NO_REQUIREMENTS: Requirements = { kind: "requirements", all: [] };
+
+/**
+ * The decision that every endpoint calls. It is synchronous, and a function of its arguments alone: the cache changes
+ * how fast it is, never what it says.
+ */
+export function decide(request: DecisionRequest, context: DecisionContext, cache?: TokenCache): DecisionResult {
+  const resolved = resolveRequirements(request.require, context);
+  if (resolved.kind === "decision") return resultOf(resolved);
+  const result = decideOn(request, resolved.all, context, cache);
+  const { allow, verified } = result.decision;
+  return allow && !verified && resolved.all.some((requirement) => requirement.verified)
+    ? resultOf(DENY.notVerified, result.issuer, result.missing)
+    : result;
+}
+
+/** A `Decision` is the denial of a requirement that cannot be obeyed. */
 function resolveRequirements(
   requirement: DecisionRequest["require"],
   { trustStore }: DecisionContext,
-): readonly Policy[] | Decision {
+): Requirements | Decision {
   if (requirement === undefined) return NO_REQUIREMENTS;
   if (requirement === "unreadable") return UNREADABLE;
   const error = findRequirementError(requirement);
   if (error) return denial("invalid_requirement", `require.${error}`);
-  if (requirement.policy === undefined) return [requirement];
+  if (requirement.policy === undefined) return { kind: "requirements", all: [requirement] };
   const policy = trustStore.policies.get(requirement.policy);
   if (!policy) return UNKNOWN_POLICY;
   const conflict = policy.public && findRequirementError({ ...requirement, policy: undefined, public: true });
   return conflict
     ? denial("invalid_requirement", "the policy is public, and stands beside a constraint")
-    : [requirement, policy];
+    : { kind: "requirements", all: [requirement, policy] };
 }
 
 function decideOn(
@@ -72,29 +81,48 @@ function decideOn(
   requirements: readonly Policy[],
   context: DecisionContext,
   cache?: TokenCache,
-): Decision {
-  // Only the last may open a door: a requirement cannot make a named policy laxer than the config has it.
-  if (requirements.at(-1)?.public) return ANONYMOUS;
-  const token = bareToken(request.token);
-  if (token === "") {
-    const claimed = request.devIdentity && devIdentityOf(request.devIdentity, context.trustStore.dev.allowUnverified);
-    if (claimed) return authorize(claimed, requirements, request.http);
-    return admitsAnonymous(requirements, request) ? ANONYMOUS : DENY.noToken;
-  }
+): DecisionResult {
+  // Only the last may be public: a requirement cannot make a named policy laxer than the config has it.
+  if (requirements.at(-1)?.public) return resultOf(ANONYMOUS);
+  const text = bareToken(request.token);
+  if (text === "") return resultOf(decideWithoutToken(request, requirements, context));
 
-  const authenticated = authenticate(token, context, cache);
-  if ("allow" in authenticated) return authenticated;
-  const invalid = checkClaims(authenticated, context);
+  const token = authenticate(text, context, cache);
+  if (token.kind === "result") return token;
+  const decision = decideWithToken(token, request, requirements, context);
+  const { proof, query } = token;
+  return proof.kind === "dev-waiver"
+    ? resultOf(decision, proof.issuer, proof.missing)
+    : resultOf(decision, query.rules.name);
+}
+
+function decideWithoutToken(
+  request: DecisionRequest,
+  requirements: readonly Policy[],
+  { trustStore }: DecisionContext,
+): Decision {
+  const claimed = request.devIdentity && devIdentityOf(request.devIdentity, trustStore.dev.allowUnverified);
+  if (claimed) return authorize(claimed, requirements, request.http);
+  return admitsAnonymous(requirements, request) ? ANONYMOUS : DENY.noToken;
+}
+
+function decideWithToken(
+  token: AuthenticatedToken,
+  request: DecisionRequest,
+  requirements: readonly Policy[],
+  context: DecisionContext,
+): Decision {
+  const invalid = checkClaims(token, context);
   if (invalid) return invalid;
   context.onStep?.("subject");
-  const hasSubject = authenticated.principal.subject !== "";
+  const hasSubject = token.principal.subject !== "";
   if (!hasSubject && !admitsAnonymous(requirements, request)) return DENY.noSub;
   context.onStep?.("requirement");
   for (const requirement of requirements) {
-    const outside = checkNarrowing(requirement, authenticated);
+    const outside = checkNarrowing(requirement, token.principal.issuer, token.audiences);
     if (outside) return outside;
   }
-  return hasSubject ? authorize(authenticated.grant, requirements, request.http) : ANONYMOUS_TOKEN;
+  return hasSubject ? authorize(token.grant, requirements, request.http) : ANONYMOUS_TOKEN;
 }
 
 function admitsAnonymous(requirements: readonly Policy[], { identityOptional }: DecisionRequest): boolean {

@@ -16,7 +16,9 @@ export interface Principal {
   readonly kid: string;
 }
 
+/** The answer to one request: allow or deny, who the caller is, and why. */
 export interface Decision {
+  readonly kind: "decision";
   readonly allow: boolean;
   readonly verified: boolean;
   readonly mode: Mode;
@@ -44,6 +46,7 @@ interface Grant {
 
 export function allowance({ mode, authSource, warnings = NO_WARNINGS, principal, claimsJson = "" }: Grant): Decision {
   return {
+    kind: "decision",
     allow: true,
     verified: mode === "verified",
     mode,
@@ -61,6 +64,7 @@ export function allowance({ mode, authSource, warnings = NO_WARNINGS, principal,
 /** `of` is the caller that was recognised, where the denial is about what it may do. */
 export function denial(reason: Reason, detail: string, of?: Pick<Decision, "verified" | "authSource">): Decision {
   return {
+    kind: "decision",
     allow: false,
     verified: of?.verified ?? false,
     mode: "deny",

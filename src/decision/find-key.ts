@@ -9,14 +9,16 @@ import {
 } from "../keys/snapshot.js";
 import type { Algorithm } from "../token/algorithms.js";
 import { fits } from "../token/signature.js";
+import type { DecisionContext } from "./context.js";
 import type { Decision } from "./decision.js";
 import { DENY } from "./denials.js";
 import { API_KEYS_ISSUER, type IssuerRules } from "./issuers.js";
+import type { MissingInput } from "./result.js";
 import { isKeyRevoked } from "./revoked-keys.js";
-import type { DecisionContext } from "./trust-store.js";
 
 /** What a token's header says about its key. Empty strings stand for members that it lacks. */
 export interface KeyQuery {
+  readonly kind: "key-query";
   readonly rules: IssuerRules;
   readonly algorithm: Algorithm;
   readonly kid: string;
@@ -25,49 +27,49 @@ export interface KeyQuery {
   readonly hints: readonly string[];
 }
 
-/** The key is merely missing: the one failure that dev mode may overlook. */
-export interface MissingKey {
-  readonly missing: "jwks_unreachable" | "kid_not_found";
+/** Why no key may verify the token. */
+export interface NoKey {
+  readonly kind: "no-key";
   readonly denial: Decision;
+  readonly missing: MissingInput | undefined;
+  /** Set when the key is merely absent, which is the one failure that dev mode may overlook. */
+  readonly devWarning: "jwks_unreachable" | "kid_not_found" | undefined;
 }
 
-/** The one key that may have signed the token. Never a choice: keys are not tried in turn. */
-export function findKey(query: KeyQuery, context: DecisionContext): PublicKey | MissingKey | Decision {
+function noKey(denial: Decision, missing?: MissingInput, devWarning?: NoKey["devWarning"]): NoKey {
+  return { kind: "no-key", denial, missing, devWarning };
+}
+
+/** The one key that may have signed the token. Keys are never tried in turn. */
+export function findKey(query: KeyQuery, context: DecisionContext): PublicKey | NoKey {
   const { trustStore, nowMs } = context;
   const issuer = query.rules.name;
   if (issuer === API_KEYS_ISSUER) return findApiKey(query.kid, context);
-  context.issuer = issuer;
-  if (trustStore.revocations.hasKey(issuer, query.kid)) return DENY.keyRevoked;
+  if (trustStore.revocations.hasKey(issuer, query.kid)) return noKey(DENY.keyRevoked);
 
   const snapshot = trustStore.keysOf(issuer);
   const candidates = snapshot.byKid.get(query.kid) ?? withoutKid(query, snapshot);
   const held = candidates && pick(candidates, query);
   if (held === "ambiguous") {
+    const denial = query.kid === "" ? DENY.ambiguousKey : DENY.ambiguousKidlessKey;
     // The header may name a key that the snapshot does not have yet.
-    if (query.hints[0] !== undefined) context.missing = { kind: "key", issuer, kid: query.hints[0] };
-    return query.kid === "" ? DENY.ambiguousKey : DENY.ambiguousKidlessKey;
+    const [hint] = query.hints;
+    return noKey(denial, hint === undefined ? undefined : { kind: "key", issuer, kid: hint });
   }
-  if (held && isKeyRevoked(trustStore.revocations, issuer, held.key, snapshot)) return DENY.keyRevoked;
+  if (held && isKeyRevoked(trustStore.revocations, issuer, held.key, snapshot)) return noKey(DENY.keyRevoked);
   if (held && nowMs < held.retiresAtMs && nowMs < snapshot.staleAtMs) return held.key;
 
   const kid = query.kid || query.x5t;
-  if (held ? nowMs >= held.retiresAtMs : snapshot.expiredKids.has(kid)) {
-    context.missing = { kind: "doubt", issuer, kid };
-    return DENY.keyExpired;
-  }
-  if (candidates && !held) {
-    context.missing = { kind: "doubt", issuer, kid };
-    return DENY.keyDoesNotFit;
-  }
-  context.missing = { kind: "key", issuer, kid };
-  return missingKey(snapshot, context);
+  const expired = held ? nowMs >= held.retiresAtMs : snapshot.expiredKids.has(kid);
+  if (expired) return noKey(DENY.keyExpired, { kind: "recheck", issuer, kid });
+  if (candidates && !held) return noKey(DENY.keyDoesNotFit, { kind: "recheck", issuer, kid });
+  return absentKey({ kind: "key", issuer, kid }, snapshot, context);
 }
 
-function findApiKey(kid: string, context: DecisionContext): PublicKey | Decision {
-  const key = context.trustStore.apiKeys.peek(kid, context.nowMs);
-  if (key !== undefined) return key === "unknown" ? DENY.unknownKid : key;
-  context.missing = { kind: "api-key", kid };
-  return DENY.apiKeyUnavailable;
+function findApiKey(kid: string, { trustStore, nowMs }: DecisionContext): PublicKey | NoKey {
+  const key = trustStore.apiKeys.peek(kid, nowMs);
+  if (key === undefined) return noKey(DENY.apiKeyUnavailable, { kind: "api-key", kid });
+  return key === "unknown" ? noKey(DENY.unknownKid) : key;
 }
 
 /** The candidates when no kid can decide: the token has none, or the source (a PEM file) does not have this one. */
@@ -112,12 +114,11 @@ export function soleCurrentKeys(keys: readonly HeldKey[]): HeldKey[] {
   return current.filter(({ key }) => !current.some((other) => rivals(key, other.key)));
 }
 
-function missingKey(snapshot: KeySnapshot, { trustStore, nowMs }: DecisionContext): MissingKey {
+function absentKey(missing: MissingInput, snapshot: KeySnapshot, { trustStore, nowMs }: DecisionContext): NoKey {
   const reject = trustStore.onKeysUnavailable === "reject";
   const unavailable = snapshot.failure?.kind === "malformed" ? DENY.malformedKeys : DENY.unreachable;
-  if (!hasUsableKeys(snapshot, nowMs)) {
-    return { missing: "jwks_unreachable", denial: reject ? DENY.noKeysRejected : unavailable };
-  }
-  if (provesAbsence(snapshot, nowMs)) return { missing: "kid_not_found", denial: DENY.unknownKid };
-  return { missing: "kid_not_found", denial: reject ? DENY.unknownKidInOutage : unavailable };
+  if (!hasUsableKeys(snapshot, nowMs))
+    return noKey(reject ? DENY.noKeysRejected : unavailable, missing, "jwks_unreachable");
+  if (provesAbsence(snapshot, nowMs)) return noKey(DENY.unknownKid, missing, "kid_not_found");
+  return noKey(reject ? DENY.unknownKidInOutage : unavailable, missing, "kid_not_found");
 }

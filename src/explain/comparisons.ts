@@ -1,7 +1,7 @@
+import type { Step } from "../decision/context.js";
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import type { Policy } from "../decision/policy/requirement.js";
 import { isKeyRevoked } from "../decision/revoked-keys.js";
-import type { Step } from "../decision/trust-store.js";
 import { isCurrent } from "../keys/snapshot.js";
 import { ALGORITHM_NAMES } from "../token/algorithms.js";
 import { asExpiryMs, asTimeMs, readClaim } from "../token/claims.js";

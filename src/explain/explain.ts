@@ -1,8 +1,8 @@
+import { STEPS, type Step } from "../decision/context.js";
 import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision, Mode, Principal } from "../decision/decision.js";
 import type { HttpAttributes, Requirement } from "../decision/policy/requirement.js";
 import type { Reason, Warning } from "../decision/reasons.js";
-import { type DecisionContext, STEPS, type Step } from "../decision/trust-store.js";
 import type { State } from "../service/state.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import { type Clock, systemClock } from "../util/clock.js";
@@ -62,7 +62,7 @@ export async function explainToken(pasted: string, state: State, options: Explai
   const request = { token: text, require, http };
   let trace = traceDecision(request, state, clock);
   const { missing } = trace;
-  if (missing && missing.kind !== "doubt") {
+  if (missing && missing.kind !== "recheck") {
     await (missing.kind === "key"
       ? state.issuers.get(missing.issuer)?.keyProvider.awaitKid(missing.kid)
       : options.apiKeys?.load(missing.kid));
@@ -100,9 +100,9 @@ export async function explainToken(pasted: string, state: State, options: Explai
 
 function traceDecision(request: DecisionRequest, { trustStore }: State, clock: Clock) {
   const begun: Step[] = [];
-  const context: DecisionContext = { trustStore, nowMs: clock.now(), onStep: (step) => begun.push(step) };
-  const decision = decide(request, context);
-  return { decision, begun, nowMs: context.nowMs, missing: context.missing };
+  const nowMs = clock.now();
+  const { decision, missing } = decide(request, { trustStore, nowMs, onStep: (step) => begun.push(step) });
+  return { decision, missing, begun, nowMs };
 }
 
 function resultOf(step: Step, begun: readonly Step[], decision: Decision): StepResult {

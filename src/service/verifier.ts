@@ -1,7 +1,7 @@
 import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision } from "../decision/decision.js";
 import { DENY } from "../decision/denials.js";
-import type { DecisionContext, MissingInput } from "../decision/trust-store.js";
+import type { MissingInput } from "../decision/result.js";
 import type { KeyWait } from "../keys/key-provider.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import type { DecisionTelemetry } from "../telemetry/decision-telemetry.js";
@@ -28,7 +28,7 @@ export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOpt
   let waitingBytes = 0;
 
   function supply(missing: MissingInput, requestId: string | undefined): KeyWait {
-    if (missing.kind === "doubt")
+    if (missing.kind === "recheck")
       return void state().issuers.get(missing.issuer)?.keyProvider.recheckKid(missing.kid, requestId);
     telemetry.missed(missing, requestId);
     if (waitingBytes > MAX_WAITING_BYTES) return "overloaded";
@@ -47,10 +47,9 @@ export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOpt
     await wait;
     waitingBytes -= request.token.length;
     const { trustStore, cache } = state();
-    const context: DecisionContext = { trustStore, nowMs: clock.now() };
-    const decision = decide(request, context, cache);
+    const { decision, missing } = decide(request, { trustStore, nowMs: clock.now() }, cache);
     // A reload has closed the feed that the request was waiting for, and the new one has not been asked.
-    const again = state() !== before && context.missing && supply(context.missing, requestId);
+    const again = state() !== before && missing && supply(missing, requestId);
     if (again instanceof Promise) return decideAfter(again, request, startMs, requestId);
     telemetry.decided(decision, performance.now() - startMs, requestId);
     return decision;
@@ -59,18 +58,12 @@ export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOpt
   return (request, requestId) => {
     const startMs = performance.now();
     const { trustStore, cache, issuers } = state();
-    const context: DecisionContext = {
-      trustStore,
-      nowMs: clock.now(),
-      onStep: undefined,
-      issuer: undefined,
-      missing: undefined,
-    };
-    let decision = decide(request, context, cache);
-    const wait = context.missing && supply(context.missing, requestId);
-    if (context.issuer !== undefined) issuers.get(context.issuer)?.keyProvider.use(context.nowMs, requestId);
-    if (wait === "overloaded") decision = DENY.overloaded;
-    else if (wait) return decideAfter(wait, request, startMs, requestId);
+    const nowMs = clock.now();
+    const { decision: immediate, issuer, missing } = decide(request, { trustStore, nowMs }, cache);
+    const wait = missing && supply(missing, requestId);
+    if (issuer !== undefined) issuers.get(issuer)?.keyProvider.use(nowMs, requestId);
+    if (wait && wait !== "overloaded") return decideAfter(wait, request, startMs, requestId);
+    const decision = wait === "overloaded" ? DENY.overloaded : immediate;
     telemetry.decided(decision, performance.now() - startMs, requestId);
     return decision;
   };

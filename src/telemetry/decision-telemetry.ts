@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { Counter, type Registry } from "prom-client";
 import type { Decision, Mode } from "../decision/decision.js";
 import { REASONS, type Reason } from "../decision/reasons.js";
-import type { MissingInput } from "../decision/trust-store.js";
+import type { MissingInput } from "../decision/result.js";
 import { type Clock, every } from "../util/clock.js";
 import { type Logs, logHash } from "./log.js";
 import { createQuickHistogram } from "./quick-histogram.js";

@@ -1,7 +1,7 @@
 import { generateKeyPairSync, sign } from "node:crypto";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
-import { STEPS } from "../../dist/src/decision/trust-store.js";
+import { STEPS } from "../../dist/src/decision/context.js";
 import { explainToken } from "../../dist/src/explain/explain.js";
 import { fileIssuer, inspectConfig } from "../support/inspected.js";
 import { startKeyward } from "../support/keyward.js";

@@ -47,7 +47,8 @@ export async function createWorld({ keys = [], issuer, others = [], ...rest } = 
     publish(listed, name = "corp") {
       snapshots.set(name, rotate(trustStore.keysOf(name), keyList(listed), world.nowMs, config.issuers[0].refresh));
     },
-    decide: (request, tokenCache) => decide({ token: "", ...request }, { trustStore, nowMs: world.nowMs }, tokenCache),
+    decide: (request, tokenCache) =>
+      decide({ token: "", ...request }, { trustStore, nowMs: world.nowMs }, tokenCache).decision,
     /** `allow`, or the reason for the denial. */
     verdict: (token, require) => world.decide({ token, require }, cache).reason ?? "allow",
   };

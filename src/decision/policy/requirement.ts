@@ -1,4 +1,3 @@
-import type { AuthenticatedToken } from "../authenticated-token.js";
 import { type Decision, denial, type Principal } from "../decision.js";
 import { DENY } from "../denials.js";
 
@@ -60,9 +59,13 @@ export function needsIdentity({ scopes, roles, permissions, tenant, tenantRequir
 }
 
 /** `issuer` and `audience` narrow which tokens are taken, so they say nothing of a caller without one. */
-export function checkNarrowing({ issuer, audience }: Policy, authenticated: AuthenticatedToken): Decision | undefined {
-  if (issuer !== undefined && issuer !== authenticated.principal.issuer) return DENY.otherIssuer;
-  return audience !== undefined && !authenticated.audiences.includes(audience) ? DENY.otherAudience : undefined;
+export function checkNarrowing(
+  { issuer, audience }: Policy,
+  tokenIssuer: string,
+  tokenAudiences: readonly string[],
+): Decision | undefined {
+  if (issuer !== undefined && issuer !== tokenIssuer) return DENY.otherIssuer;
+  return audience !== undefined && !tokenAudiences.includes(audience) ? DENY.otherAudience : undefined;
 }
 
 /** Undefined when the caller of `grant` may go ahead. */

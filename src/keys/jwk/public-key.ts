@@ -22,6 +22,7 @@ export interface PublicJwk {
 }
 
 export interface PublicKey extends VerificationKey {
+  readonly kind: "public-key";
   readonly kid: string;
   /** False when the source gave no kid, so that `kid` is the RFC 7638 thumbprint. */
   readonly named: boolean;
@@ -34,7 +35,9 @@ export interface PublicKey extends VerificationKey {
   readonly fingerprint: string;
 }
 
+/** An entry of a key set that cannot be used. It is reported and stored exactly as it is, so only `PublicKey` is tagged. */
 export interface SkippedKey {
+  readonly kind?: undefined;
   readonly kid: string;
   readonly reason: string;
 }
@@ -71,7 +74,7 @@ export function importJwk(entry: unknown): PublicKey | SkippedKey {
 }
 
 export function isUsable(key: PublicKey | SkippedKey): key is PublicKey {
-  return "object" in key;
+  return key.kind === "public-key";
 }
 
 function checkPurpose(jwk: JsonObject): void {
@@ -142,6 +145,7 @@ function describeKey(source: JsonObject, givenKid: string, object: KeyObject): P
   const named = givenKid !== "";
   const fingerprint = digest("sha256", `${named}${json}`);
   return {
+    kind: "public-key",
     object,
     family,
     signatureBytes,

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { sign } from "node:crypto";
 import { validateHeaderValue } from "node:http";
-import { STEPS } from "../../../dist/src/decision/trust-store.js";
+import { STEPS } from "../../../dist/src/decision/context.js";
 import { compare } from "../../../dist/src/explain/comparisons.js";
 import { gatherEvidence } from "../../../dist/src/explain/evidence.js";
 import { likelyFix } from "../../../dist/src/explain/fixes/fixes.js";

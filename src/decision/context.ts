@@ -1,0 +1,30 @@
+import type { TrustStore } from "./trust-store.js";
+
+/** The checks of a decision, in the order in which they run. */
+export const STEPS = [
+  "format",
+  "alg",
+  "crit",
+  "issuer",
+  "algorithms",
+  "typ",
+  "kid",
+  "key",
+  "signature",
+  "audience",
+  "time",
+  "required_claims",
+  "revocation",
+  "subject",
+  "requirement",
+] as const;
+
+export type Step = (typeof STEPS)[number];
+
+/** Everything that a decision reads besides the request. A decision never writes to it. */
+export interface DecisionContext {
+  readonly trustStore: TrustStore;
+  readonly nowMs: number;
+  /** Called as each check begins. On a denial, the last one is the one that failed. */
+  readonly onStep?: ((step: Step) => void) | undefined;
+}
