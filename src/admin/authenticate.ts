@@ -12,7 +12,7 @@ export function createAdminAuthenticator(config: AdminConfig, verify: Verify): A
   return async (authorization, requestId) => {
     const token = /^bearer +(\S+) *$/i.exec(authorization ?? "")?.[1];
     if (token === undefined) throw refused();
-    if ("token" in config) {
+    if (config.kind === "token") {
       if (secretsMatch(token, config.token)) return "admin-token";
       throw refused();
     }

@@ -1,8 +1,7 @@
 import { ServiceError } from "../service/errors.js";
+import { MAX_TIME_MS } from "../util/time.js";
 
 export const MAX_PAGE_SIZE = 100;
-/** The last second that a protobuf Timestamp can hold: the end of the year 9999. */
-export const MAX_TIME_MS = 253_402_300_799_000;
 
 export function invalid(field: string, problem: string): ServiceError {
   return new ServiceError("invalid_argument", `${field}: ${problem}`);

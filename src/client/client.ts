@@ -45,7 +45,7 @@ export function createClient(options: ClientOptions): Client {
       const timeoutMs = checkRange("timeoutMs", given.timeoutMs ?? defaultTimeoutMs);
       const id = (calls++).toString(36);
       const request = encodeRequest(id, token, require, given);
-      return "allow" in request ? request : stream.ask(id, request, timeoutMs);
+      return request.kind === "encoded" ? stream.ask(id, request.bytes, timeoutMs) : request.denial;
     },
     close() {
       stream.close();

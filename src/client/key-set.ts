@@ -44,6 +44,10 @@ const FOUND: readonly number[] = [Status.ok, Status.invalidArgument];
 /** `public_listen` serves the watch but no look-ups, so there the pushed set is all that can be known. */
 const ABSENT: readonly number[] = [Status.notFound, Status.unimplemented];
 
+/** What ends the wait for a kid: the watch brings its keys, or the look-up is answered. */
+type LookupOutcome =
+  { readonly kind: "keys"; readonly keys: readonly WatchedKey[] } | { readonly kind: "answer"; readonly end: CallEnd };
+
 /** Resolves to the first truthy value of `look`, which runs now, after each change, and when `event` resolves. */
 type Until = <T>(look: () => T | undefined | false, event?: Promise<unknown>) => Promise<T>;
 
@@ -119,11 +123,14 @@ export function createKeySetOn(clock: Clock, options: KeySetOptions): KeySet {
       await until(() => held(kid) ?? (watch.keys() && !watch.lastEnd()));
       let answer: CallEnd | undefined;
       const asked = held(kid) ? undefined : lookUp(kid).then((end) => (answer = end));
-      const outcome = await until(() => held(kid) ?? answer, asked);
-      if (!("code" in outcome)) return outcome;
-      if (FOUND.includes(outcome.code)) return until(() => held(kid));
-      if (ABSENT.includes(outcome.code) && trusted()) throw new errors.JWKSNoMatchingKey();
-      if (attempt === 2) throw unavailable("Keyward cannot tell whether it has this kid", outcome);
+      const outcome = await until((): LookupOutcome | undefined => {
+        const keys = held(kid);
+        return keys ? { kind: "keys", keys } : answer && { kind: "answer", end: answer };
+      }, asked);
+      if (outcome.kind === "keys") return outcome.keys;
+      if (FOUND.includes(outcome.end.code)) return until(() => held(kid));
+      if (ABSENT.includes(outcome.end.code) && trusted()) throw new errors.JWKSNoMatchingKey();
+      if (attempt === 2) throw unavailable("Keyward cannot tell whether it has this kid", outcome.end);
     }
   }
 

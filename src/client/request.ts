@@ -25,24 +25,31 @@ export const MAX_REQUEST_BYTES = 256 * 1024;
 const MAX_TOKEN_LENGTH = 64 * 1024;
 
 /** A `VerifyRequest`, or the denial of one that must not be sent. */
+export type EncodedRequest =
+  { readonly kind: "encoded"; readonly bytes: Uint8Array } | { readonly kind: "denied"; readonly denial: Denied };
+
+const refuse = (...why: Parameters<typeof deny>): EncodedRequest => ({ kind: "denied", denial: deny(...why) });
+
 export function encodeRequest(
   id: string,
   token: unknown,
   require: Requirement,
   { http, devIdentity, identityOptional }: RequestAttributes,
-): Uint8Array | Denied {
+): EncodedRequest {
   try {
     const error = findRequirementError(require);
-    if (error) return deny("invalid_requirement", error);
+    if (error) return refuse("invalid_requirement", error);
     const text = require.public ? "" : (token ?? "");
-    if (typeof text !== "string") return deny("token_malformed", "the token is not a string");
-    if (text.length > MAX_TOKEN_LENGTH) return deny("token_malformed", "the token is longer than 32 KiB");
+    if (typeof text !== "string") return refuse("token_malformed", "the token is not a string");
+    if (text.length > MAX_TOKEN_LENGTH) return refuse("token_malformed", "the token is longer than 32 KiB");
     const fields = { id, token: text, require, http, devIdentity, identityOptional } as MessageInitShape<
       typeof VerifyRequestSchema
     >;
     const bytes = toBinary(VerifyRequestSchema, create(VerifyRequestSchema, fields));
-    return bytes.length <= MAX_REQUEST_BYTES ? bytes : deny("invalid_requirement", "the request is over 256 KiB");
+    return bytes.length <= MAX_REQUEST_BYTES
+      ? { kind: "encoded", bytes }
+      : refuse("invalid_requirement", "the request is over 256 KiB");
   } catch {
-    return deny("invalid_requirement", "the request has an ill-typed field");
+    return refuse("invalid_requirement", "the request has an ill-typed field");
   }
 }

@@ -1,7 +1,7 @@
 import type { ProxySettings } from "../keys/sources/http-client.js";
+import { readTextFile } from "../util/read-file.js";
 import { parseEnvFile } from "./env-file.js";
 import { ConfigError } from "./errors.js";
-import { readTextFile } from "./scalars.js";
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 

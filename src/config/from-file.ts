@@ -1,9 +1,9 @@
 import { dirname, resolve } from "node:path";
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from "yaml";
 import { isObject } from "../util/json.js";
+import { readTextFile } from "../util/read-file.js";
 import type { Environment } from "./environment.js";
 import { ConfigError, type ConfigPath, formatPath, type LocatedError, type RawConfig } from "./errors.js";
-import { readTextFile } from "./scalars.js";
 import { syntaxErrors } from "./syntax.js";
 import { VARIABLES } from "./variables.js";
 

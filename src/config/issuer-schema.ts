@@ -1,10 +1,11 @@
 import { resolve } from "node:path";
 import type { z } from "zod";
-import { API_KEYS_ISSUER, type IssuerRules, normalizeIssuerTemplate, TENANT_PLACEHOLDER } from "../decision/issuers.js";
+import { API_KEYS_ISSUER, type IssuerRules } from "../decision/issuers.js";
 import type { RefreshSettings } from "../keys/key-provider.js";
 import type { SourceConfig } from "../keys/sources/create-source.js";
 import { refuseUrl } from "../keys/sources/url-policy.js";
 import { ALGORITHM_NAMES, findAlgorithm } from "../token/algorithms.js";
+import { normalizeIssuerTemplate, TENANT_PLACEHOLDER } from "../token/issuer-template.js";
 import { normalizeTyp } from "../token/parse.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { claimsSchema, resolveClaims } from "./claims-schema.js";

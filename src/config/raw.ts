@@ -3,8 +3,9 @@ import { resolve } from "node:path";
 import { createSecureContext } from "node:tls";
 import { errorCode } from "../util/errors.js";
 import { isObject, type JsonObject } from "../util/json.js";
+import { readBinaryFile, readTextFile } from "../util/read-file.js";
 import type { ConfigPath, LocatedError } from "./errors.js";
-import { readBinaryFile, readBoolean, readTextFile } from "./scalars.js";
+import { readBoolean } from "./scalars.js";
 
 // Rules that span several keys look at the config as it was written, not as it was parsed, so that they are reported
 // together with the faults of single values. They pass over whatever has the wrong type.

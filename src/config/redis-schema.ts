@@ -1,48 +1,10 @@
 import { resolve } from "node:path";
 import type { z } from "zod";
+import type { RedisConfig, RedisLogin } from "../redis/settings.js";
+import type { Address } from "../util/address.js";
 import type { JsonObject } from "../util/json.js";
 import { isOn, type Report, sectionOf, stringsOf } from "./raw.js";
-import {
-  type Address,
-  address,
-  duration,
-  flag,
-  integer,
-  name,
-  oneOrMore,
-  readInteger,
-  section,
-  text,
-} from "./scalars.js";
-
-export interface RedisLogin {
-  readonly username: string | undefined;
-  readonly password: string | undefined;
-}
-
-export type RedisTopology =
-  | { readonly kind: "standalone" | "cluster"; readonly nodes: readonly Address[] }
-  | ({ readonly kind: "sentinel"; readonly nodes: readonly Address[]; readonly name: string } & RedisLogin);
-
-export interface RedisConfig extends RedisLogin {
-  readonly topology: RedisTopology;
-  readonly db: number;
-  readonly tls:
-    | {
-        readonly caFile: string | undefined;
-        readonly certFile: string | undefined;
-        readonly keyFile: string | undefined;
-        readonly serverName: string | undefined;
-      }
-    | undefined;
-  readonly prefix: string;
-  /** For connecting, and for each command. */
-  readonly timeoutMs: number;
-  /** Undefined: the issuer's `max_stale`. */
-  readonly snapshotTtlMs: number | undefined;
-  /** Replicas of Redis that must have a write to the store before it is acknowledged. */
-  readonly waitReplicas: number;
-}
+import { address, duration, flag, integer, name, oneOrMore, readInteger, section, text } from "./scalars.js";
 
 const DEFAULT_NODE: Address = { host: "127.0.0.1", port: 6379 };
 const MAX_DB = 65_535;

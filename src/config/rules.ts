@@ -1,4 +1,5 @@
-import { API_KEYS_ISSUER, normalizeIssuerTemplate } from "../decision/issuers.js";
+import { API_KEYS_ISSUER } from "../decision/issuers.js";
+import { normalizeIssuerTemplate } from "../token/issuer-template.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { isLoopback } from "../util/loopback.js";
 import { checkGateway } from "./gateway-schema.js";

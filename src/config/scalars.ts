@@ -1,7 +1,5 @@
-import { readFileSync, statSync } from "node:fs";
 import { z } from "zod";
-import { errorCode } from "../util/errors.js";
-import { decodeText, tidyPem } from "../util/text.js";
+import type { Address } from "../util/address.js";
 import { nearest } from "./suggest.js";
 
 // Every scalar arrives as the string that was written, from YAML, JSON and the environment alike. So `version: 1` and
@@ -100,11 +98,6 @@ export function duration({ min = "0s", max = "3650d" } = {}) {
   return scalar(what, read, { type: "string", pattern: DURATION_FORM.source });
 }
 
-export interface Address {
-  readonly host: string;
-  readonly port: number;
-}
-
 export function readAddress(value: string): Address | undefined {
   const [, bracketed, plain, digits = ""] = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d+)$/i.exec(value) ?? [];
   const host = bracketed ?? plain;
@@ -136,38 +129,4 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
 function unknownKeyMessage(key: string, known: readonly string[]): string {
   const guess = nearest(key, known);
   return guess ? `is not a known key; did you mean ${guess}?` : `is not a known key; known here: ${known.join(", ")}`;
-}
-
-/** No config, key or certificate file is anywhere near this. */
-const MAX_FILE_BYTES = 4 * 1024 * 1024;
-
-/** A key, a token or a JWKS that was written where its file's path belongs. */
-const CONTENT_FORM = /-----|[\n{]|eyJ[\w-]{8}|[\w+-]{32}=*$/;
-
-/** Throws an error whose message says what is wrong with the file. */
-export function readBinaryFile(path: string): Buffer {
-  let bytes: Buffer | undefined;
-  try {
-    if (statSync(path).size <= MAX_FILE_BYTES) bytes = readFileSync(path);
-  } catch (error) {
-    const code = errorCode(error);
-    const cause = { ENOENT: "it does not exist", EACCES: "permission denied", EISDIR: "it is a folder" }[code] ?? code;
-    const content = (code === "ENOENT" || code === "ENAMETOOLONG") && CONTENT_FORM.test(path);
-    throw new Error(
-      content ? "names no file that exists; give a path, not the file's content" : `cannot read ${path}: ${cause}`,
-    );
-  }
-  if (!bytes) throw new Error(`${path} is larger than 4 MiB`);
-  return bytes;
-}
-
-/** The same, for a file that must hold text. */
-export function readTextFile(path: string): string {
-  const bytes = readBinaryFile(path);
-  const content = decodeText(bytes);
-  if (content !== undefined) return tidyPem(content);
-  // An ASN.1 sequence.
-  throw new Error(
-    `${path} is ${bytes[0] === 0x30 ? "DER or PKCS #12; convert it to PEM" : "not UTF-8 or UTF-16 text; save it as UTF-8"}`,
-  );
 }

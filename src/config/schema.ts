@@ -2,24 +2,13 @@ import { availableParallelism } from "node:os";
 import { resolve } from "node:path";
 import type { z } from "zod";
 import type { ProxySettings } from "../keys/sources/http-client.js";
+import type { RedisConfig } from "../redis/settings.js";
+import type { Address } from "../util/address.js";
 import { type GatewayConfig, gatewaySchema, type IntrospectionConfig, introspectionSchema } from "./gateway-schema.js";
 import { type IssuerConfig, issuerSchema, resolveIssuer } from "./issuer-schema.js";
 import { type PolicyConfig, policySchema } from "./policy-schema.js";
-import { type RedisConfig, redisSchema, resolveRedis } from "./redis-schema.js";
-import {
-  type Address,
-  address,
-  choice,
-  duration,
-  flag,
-  integerOr,
-  list,
-  mapOf,
-  name,
-  pattern,
-  section,
-  text,
-} from "./scalars.js";
+import { redisSchema, resolveRedis } from "./redis-schema.js";
+import { address, choice, duration, flag, integerOr, list, mapOf, name, pattern, section, text } from "./scalars.js";
 import {
   type AdminConfig,
   type ApiKeysConfig,

@@ -7,7 +7,9 @@ import { isObject, type JsonObject } from "../util/json.js";
 import { isOn, type Report, sectionOf, stringsOf } from "./raw.js";
 import { duration, name, oneOrMore, pattern, secret, section, text } from "./scalars.js";
 
-export type AdminConfig = { readonly token: string } | { readonly issuer: string; readonly scope: string };
+export type AdminConfig =
+  | { readonly kind: "token"; readonly token: string }
+  | { readonly kind: "scope"; readonly issuer: string; readonly scope: string };
 
 export interface ApiKeysConfig extends ApiKeyIssuer {
   /** Without a trailing slash. */
@@ -26,7 +28,8 @@ export const adminSchema = section({
   issuer: name.optional(),
   scope: text.optional(),
 }).transform(
-  ({ token, issuer = "", scope = "" }): AdminConfig => (token === undefined ? { issuer, scope } : { token }),
+  ({ token, issuer = "", scope = "" }): AdminConfig =>
+    token === undefined ? { kind: "scope", issuer, scope } : { kind: "token", token },
 );
 
 export const apiKeysSchema = section({

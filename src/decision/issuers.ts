@@ -1,28 +1,11 @@
 import { type ClaimMapping, DEFAULT_CLAIM_MAPPING } from "../token/claim-mapping.js";
+import { forTenant, isTenantId, normalizeIssuerTemplate, TENANT_PLACEHOLDER } from "../token/issuer-template.js";
 import type { JsonObject } from "../util/json.js";
 
 /** The issuer's name under which API keys appear. */
 export const API_KEYS_ISSUER = "api-keys";
-/** Entra's placeholder in a multi-tenant issuer. */
-export const TENANT_PLACEHOLDER = "{tenantid}";
-
 /** Where Entra's issuers have their tenant's GUID. */
 const TENANT_IN_PATH = /^https?:\/\/[^/]+\/([\da-f-]{36})(?:\/|$)/;
-
-/** Microsoft also writes `{tenantId}`. */
-export function normalizeIssuerTemplate(iss: string): string {
-  return iss.replace(/\{tenantid\}/gi, TENANT_PLACEHOLDER);
-}
-
-/** Whether two issuers are the same, or one is a template and the other that template for some tenant. */
-export function sameIssuer(one: string, other: string): boolean {
-  const instantiates = (template: string, iss: string): boolean => {
-    const at = template.indexOf(TENANT_PLACEHOLDER);
-    return template === iss || (at >= 0 && forTenant(template, iss.slice(at).split("/", 1)[0]) === iss);
-  };
-  const [first, second] = [normalizeIssuerTemplate(one), normalizeIssuerTemplate(other)];
-  return instantiates(first, second) || instantiates(second, first);
-}
 
 /** What an issuer's tokens must be like. */
 export interface IssuerRules {
@@ -92,16 +75,6 @@ function rulesForApiKeys({ issuer, audiences }: ApiKeyIssuer): IssuerRules {
 
 function tenantAllowed({ tenants }: IssuerRules, tid: unknown): boolean {
   return tenants === undefined || (isTenantId(tid) && (tenants === "any" || tenants.includes(tid)));
-}
-
-function isTenantId(tid: unknown): tid is string {
-  return typeof tid === "string" && /^[\w.-]{1,128}$/.test(tid);
-}
-
-/** Undefined when the template needs a tenant and `tid` is none. */
-function forTenant(template: string, tid: unknown): string | undefined {
-  if (!template.includes(TENANT_PLACEHOLDER)) return template;
-  return isTenantId(tid) ? template.replaceAll(TENANT_PLACEHOLDER, tid) : undefined;
 }
 
 /**

@@ -1,9 +1,9 @@
 // Settings that are valid, but likely let in more or less than was meant.
 import type { IssuerConfig } from "../config/issuer-schema.js";
 import { soleCurrentKeys } from "../decision/find-key.js";
-import { TENANT_PLACEHOLDER } from "../decision/issuers.js";
 import { isCurrent, type KeySnapshot, keysNamed } from "../keys/snapshot.js";
 import type { RevocationSet } from "../store/revocation-set.js";
+import { TENANT_PLACEHOLDER } from "../token/issuer-template.js";
 import { purposeOfTyp } from "../token/purpose.js";
 import { listed, quote } from "./format.js";
 

@@ -1,9 +1,10 @@
 // What `keyward init` knows of each provider in the manual: how to recognise it, and what its issuer entry needs.
-import { TENANT_PLACEHOLDER } from "../decision/issuers.js";
+
 import { isSharedAudience, PLACEHOLDER } from "../explain/config-warnings.js";
 import type { WrittenMapping } from "../explain/fixes/claim-search.js";
 import { DEFAULT_CLAIM_MAPPING, sourceValue } from "../token/claim-mapping.js";
 import { asIdentifier, type ClaimPath } from "../token/claims.js";
+import { TENANT_PLACEHOLDER } from "../token/issuer-template.js";
 import { isObject, type JsonObject } from "../util/json.js";
 
 /** What is known of the provider. Without a sample token, `header` and `claims` are empty. */

@@ -1,5 +1,5 @@
 // What `keyward init` starts from: a pasted token, or an issuer's discovery document.
-import { normalizeIssuerTemplate } from "../decision/issuers.js";
+
 import { formatFix, unverifiableFix } from "../explain/fixes/format-fixes.js";
 import { algorithmFix } from "../explain/fixes/key-fixes.js";
 import { DPOP_FIX, isDpopBound, otherPurposeFix, wrongKindFix } from "../explain/fixes/token-kinds.js";
@@ -8,6 +8,7 @@ import { FetchError } from "../keys/key-source.js";
 import { createHttpGet, type HttpSettings, type ProxySettings } from "../keys/sources/http-client.js";
 import { findAlgorithm } from "../token/algorithms.js";
 import { asIdentifier } from "../token/claims.js";
+import { normalizeIssuerTemplate } from "../token/issuer-template.js";
 import { parseToken } from "../token/parse.js";
 import { parseObject } from "../util/json.js";
 import { decodeText } from "../util/text.js";

@@ -1,22 +1,20 @@
+import type { Wait } from "../util/bounded-wait.js";
 import type { Cancel } from "../util/clock.js";
 import type { Breaker } from "./refresh/circuit-breaker.js";
 import type { KeySnapshot } from "./snapshot.js";
-
-/** Resolves when it is worth looking again. Undefined: there is nothing to wait for. */
-export type KeyWait = Promise<void> | "overloaded" | undefined;
 
 /** One issuer's keys, kept fresh: what the rest of the service sees of the machinery behind them. */
 export interface KeyProvider {
   snapshot(): KeySnapshot;
   breaker(): Breaker;
   /** The snapshot lacks this kid. May start a refresh; the wait is at most `unknown_kid_wait`. */
-  awaitKid(kid: string, requestId?: string): KeyWait;
+  awaitKid(kid: string, requestId?: string): Wait;
   /** What the snapshot says of this kid may be out of date. May start a refresh, within the same budget. */
   recheckKid(kid: string, requestId?: string): void;
   /** The keys are in use. Starts a refresh that is due, for an on-demand source or for stale keys. */
   use(nowMs: number, requestId?: string): void;
   /** As `use`, and waits for that refresh or for the first load, at most `unknown_kid_wait`. */
-  awaitKeys(requestId?: string): KeyWait;
+  awaitKeys(requestId?: string): Wait;
   /** Fetches now, whatever the budget and the breaker say. Resolves when a fetch that began after the call has ended. */
   refresh(requestId?: string): Promise<void>;
   /** Tells of each new snapshot. */

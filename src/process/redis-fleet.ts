@@ -1,7 +1,7 @@
-import type { RedisConfig } from "../config/redis-schema.js";
 import { openRedisKeyStores, type RedisKeyStores } from "../keys/shared/redis-key-store.js";
 import { openRedisConnection } from "../redis/connection.js";
 import { durabilityWarnings } from "../redis/durability.js";
+import type { RedisConfig } from "../redis/settings.js";
 import type { DependencyHealth } from "../service/health.js";
 import type { Logger } from "../telemetry/log.js";
 import { every, systemClock } from "../util/clock.js";

@@ -1,8 +1,8 @@
 import type { Redis } from "ioredis";
-import type { RedisConfig } from "../config/redis-schema.js";
 import { type Cancel, every, systemClock } from "../util/clock.js";
 import { createDialer, probe } from "./dial.js";
 import { asRedisError, inTime, RedisError, replyCode } from "./errors.js";
+import type { RedisConfig } from "./settings.js";
 
 /** A connection can die, freeze or be left on a demoted primary without a sign, so it is tried this often. */
 const HEARTBEAT_MS = 1000;

@@ -1,12 +1,12 @@
 import { isIP } from "node:net";
 import type { ConnectionOptions } from "node:tls";
 import { Redis, type RedisOptions } from "ioredis";
-import type { RedisConfig } from "../config/redis-schema.js";
-import type { Address } from "../config/scalars.js";
-import { readTextFile } from "../config/scalars.js";
+import type { Address } from "../util/address.js";
+import { readTextFile } from "../util/read-file.js";
 import { trustOnly } from "../util/tls.js";
 import { inTime, replyCode } from "./errors.js";
 import { redisName } from "./names.js";
+import type { RedisConfig } from "./settings.js";
 
 /** Replies of a primary that takes no writes just now, but can be read. */
 const STILL_PRIMARY = new Set<unknown>(["MISCONF", "NOREPLICAS", "OOM", "ASK"]);

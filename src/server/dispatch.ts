@@ -10,6 +10,7 @@ import {
   type HttpResponse,
   hasValidHost,
   hostOf,
+  isHttp2,
   requestIdOf,
   sendProblem,
 } from "./http/exchange.js";
@@ -110,7 +111,7 @@ export function createDispatcher(routes: ListenerRoutes, log: Logger): Dispatche
 function sendNotFound(exchange: Exchange): true {
   const { request, response } = exchange;
   const type = request.headers["content-type"] ?? "";
-  if (!("stream" in request) || !/^application\/grpc(\+proto|\+json)?$/.test(type)) {
+  if (!isHttp2(request) || !/^application\/grpc(\+proto|\+json)?$/.test(type)) {
     return sendProblem(exchange, 404, "nothing is served at this path");
   }
   response.writeHead(200, { "content-type": type });

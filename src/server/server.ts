@@ -1,10 +1,11 @@
 import type { SecureContextOptions } from "node:tls";
 import { Gauge, type Registry } from "prom-client";
 import { createAdmin } from "../admin/admin.js";
-import { type Address, readTextFile } from "../config/scalars.js";
 import type { Config } from "../config/schema.js";
 import type { Service } from "../service/service.js";
+import type { Address } from "../util/address.js";
 import { errorCode } from "../util/errors.js";
+import { readTextFile } from "../util/read-file.js";
 import { asClientAnchors } from "../util/tls.js";
 import { createDispatcher } from "./dispatch.js";
 import { createMainRoutes, createPublicRoutes, type ListenerRoutes } from "./listener-routes.js";

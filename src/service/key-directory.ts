@@ -3,11 +3,11 @@ import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import { isKeyRevoked, isKidRevoked } from "../decision/revoked-keys.js";
 import type { RevocationView } from "../decision/trust-store.js";
 import { MAX_KID_LENGTH, type PublicJwk, type PublicKey } from "../keys/jwk/public-key.js";
-import type { KeyWait } from "../keys/key-provider.js";
 import { type HeldKey, isCurrent, provesAbsence } from "../keys/snapshot.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import { findAlgorithm } from "../token/algorithms.js";
 import { fits } from "../token/signature.js";
+import type { Wait } from "../util/bounded-wait.js";
 import type { Clock } from "../util/clock.js";
 import { ServiceError } from "./errors.js";
 import type { Issuer } from "./issuers.js";
@@ -82,7 +82,7 @@ export function createKeyDirectory(state: () => State, apiKeys: ApiKeyCache | un
     const withApiKeys = now.config.apiKeys && (name === "" || name === API_KEYS_ISSUER) ? apiKeys : undefined;
     const issuers = name === "" ? [...now.issuers.values()] : withApiKeys ? [] : [issuerNamed(now, name)];
     const found: FoundKey[] = [];
-    const waits: (() => KeyWait)[] = [];
+    const waits: (() => Wait)[] = [];
     let certain = true;
     for (const issuer of issuers) {
       const snapshot = issuer.keyProvider.snapshot();

@@ -1,9 +1,17 @@
 import { Counter, Gauge, type Registry } from "prom-client";
 import { REVOCATION_KINDS } from "../store/store.js";
-import type { Service } from "./service.js";
+import type { Health } from "./health.js";
+import type { State } from "./state.js";
+import type { Storage } from "./storage.js";
+
+interface MetricSources {
+  readonly storage: Storage | undefined;
+  state(): State;
+  health(): Health;
+}
 
 /** Metrics that are read from the service at each scrape. `aggregator` says how those of several workers combine. */
-export function registerServiceMetrics({ state, storage, health }: Service, registry: Registry): void {
+export function registerServiceMetrics({ state, storage, health }: MetricSources, registry: Registry): void {
   const registers = [registry];
   const gauge = (name: string, help: string, aggregator: "sum" | "min", read: () => number): void => {
     const metric: Gauge = new Gauge({ name, help, aggregator, registers, collect: () => metric.set(read()) });

@@ -2,9 +2,9 @@ import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision } from "../decision/decision.js";
 import { DENY } from "../decision/denials.js";
 import type { MissingInput } from "../decision/result.js";
-import type { KeyWait } from "../keys/key-provider.js";
 import type { ApiKeyCache } from "../store/api-key-cache.js";
 import type { DecisionTelemetry } from "../telemetry/decision-telemetry.js";
+import type { Wait } from "../util/bounded-wait.js";
 import type { Clock } from "../util/clock.js";
 import type { State } from "./state.js";
 
@@ -27,7 +27,7 @@ const MAX_WAITING_BYTES = 64 * 1024 * 1024;
 export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOptions): Verify {
   let waitingBytes = 0;
 
-  function supply(missing: MissingInput, requestId: string | undefined): KeyWait {
+  function supply(missing: MissingInput, requestId: string | undefined): Wait {
     if (missing.kind === "recheck")
       return void state().issuers.get(missing.issuer)?.keyProvider.recheckKid(missing.kid, requestId);
     telemetry.missed(missing, requestId);

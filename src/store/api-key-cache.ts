@@ -3,7 +3,8 @@ import { LRUCache } from "lru-cache";
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import type { ApiKeyView, RevocationView } from "../decision/trust-store.js";
 import { importJwk, isUsable, type PublicKey } from "../keys/jwk/public-key.js";
-import { type Clock, within } from "../util/clock.js";
+import { createBoundedWait, MAX_WAITERS, type Wait } from "../util/bounded-wait.js";
+import type { Clock } from "../util/clock.js";
 import { coalesce } from "../util/coalesce.js";
 import type { RevocationCache } from "./revocation-cache.js";
 import {
@@ -22,7 +23,6 @@ const MAX_UNKNOWN_KIDS = 10_000;
 /** However many kids are asked for, the store sees one query at a time, of this size, and no more often than this. */
 export const KIDS_PER_QUERY = 250;
 export const QUERY_SPACING_MS = 5;
-const MAX_WAITERS = 10_000;
 const WAIT_MS = 2000;
 
 const KID_FORM = /^[\da-f]{8}-[\da-f]{4}-7[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12}$/;
@@ -44,7 +44,7 @@ export function revokedAtMsOf(
 /** The API keys in use. An entry stays right because the mirror reports every change to it. */
 export interface ApiKeyCache extends ApiKeyView, ApiKeyReader {
   /** Resolves when it is worth peeking again. Never rejects. */
-  load(kid: string): Promise<void> | "overloaded";
+  load(kid: string): Wait;
   /** Without a kid: all. */
   forget(kid?: string): void;
 }
@@ -62,7 +62,7 @@ export function createApiKeyCache({ store, revocationCache, clock, maxStaleMs }:
   const unknown = new LRUCache<string, "absent" | "damaged">({ max: MAX_UNKNOWN_KIDS });
   /** Kids that wait for the store. `outdated`: it changed while it was being read, so the answer may be the old one. */
   const asked = new Map<string, { done: Promise<void>; settle: () => void; outdated: boolean }>();
-  let waiters = 0;
+  const wait = createBoundedWait(clock, WAIT_MS);
   let lastFailure: StoreError | undefined;
 
   function remember(kid: string, record: ApiKeyRecord | undefined): void {
@@ -80,8 +80,8 @@ export function createApiKeyCache({ store, revocationCache, clock, maxStaleMs }:
       const answer = await store.getApiKeys(batch.map(([kid]) => kid)).catch(asStoreError);
       // A turn of its own: a change that came with the answer must not evict a key before its waiters have seen it.
       await nextTurn();
-      const records = Array.isArray(answer) ? answer : undefined;
-      lastFailure = Array.isArray(answer) ? undefined : answer;
+      const records = answer instanceof StoreError ? undefined : answer;
+      lastFailure = answer instanceof StoreError ? answer : undefined;
       const found = new Map(records?.map((record) => [record.kid, record]));
       for (const [kid, entry] of batch) {
         if (records && entry.outdated) continue;
@@ -126,11 +126,8 @@ export function createApiKeyCache({ store, revocationCache, clock, maxStaleMs }:
       const { syncedAtMs } = revocations.status();
       return syncedAtMs !== undefined && nowMs - syncedAtMs < maxStaleMs ? entry.key : undefined;
     },
-    load(kid) {
-      if (waiters >= MAX_WAITERS || asked.size >= MAX_WAITERS) return "overloaded";
-      waiters++;
-      return within(clock, WAIT_MS, ask(kid)).finally(() => waiters--);
-    },
+    // A kid stays in `asked` after its waiters have timed out, so that needs a bound of its own.
+    load: (kid) => (asked.size >= MAX_WAITERS ? "overloaded" : wait(() => ask(kid))),
     forget(kid) {
       for (const entries of [keys, unknown]) {
         if (kid === undefined) entries.clear();

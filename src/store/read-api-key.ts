@@ -1,6 +1,7 @@
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
 import { type ApiKeyPublicPart, type ApiKeyReader, revocationId, type Store } from "./store.js";
 
+/** An application passes an object of its own, and the published interfaces have no tag, so this has to probe. */
 const isWholeStore = (reader: ApiKeyReader): reader is Store => "listRevocations" in reader;
 
 /** Undefined for an unknown or revoked key. A whole `Store` may also hold a revocation of the key's subject. */

@@ -1,9 +1,9 @@
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Revocation, RevocationKind, RevocationSchema } from "../../../gen/keyward/v1/admin_pb.js";
-import { MAX_TIME_MS } from "../../admin/input.js";
 import { asExpiryMs, asIdentifier } from "../../token/claims.js";
 import { bareToken, MAX_TOKEN_BYTES, parseToken } from "../../token/parse.js";
 import { decodeText } from "../../util/text.js";
+import { MAX_TIME_MS } from "../../util/time.js";
 import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../io/option-values.js";
 import {
   type Columns,

@@ -1,7 +1,7 @@
 import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { z } from "zod";
-import { MAX_TIME_MS } from "../../admin/input.js";
 import { readDurationMs, readInteger } from "../../config/scalars.js";
+import { MAX_TIME_MS } from "../../util/time.js";
 import { CommandError, EXIT_USAGE } from "./errors.js";
 
 export const usageError = (message: string): CommandError => new CommandError(message, EXIT_USAGE);

@@ -1,4 +1,4 @@
-import { API_KEYS_ISSUER, sameIssuer } from "../../decision/issuers.js";
+import { API_KEYS_ISSUER } from "../../decision/issuers.js";
 import { isKeyRevoked } from "../../decision/revoked-keys.js";
 import type { RevocationView } from "../../decision/trust-store.js";
 import type { PublicKey, SkippedKey } from "../../keys/jwk/public-key.js";
@@ -6,6 +6,7 @@ import type { SourceConfig } from "../../keys/sources/create-source.js";
 import type { Issuer } from "../../service/issuers.js";
 import { readPin } from "../../store/key-pins.js";
 import { findAlgorithm } from "../../token/algorithms.js";
+import { sameIssuer } from "../../token/issuer-template.js";
 import { fits } from "../../token/signature.js";
 import { issuerWarnings, revocationWarnings } from "../config-warnings.js";
 import { sourceFix } from "../fixes/source-fixes.js";
@@ -117,7 +118,7 @@ function issuerReport(issuer: Issuer, revocations: RevocationView): IssuerReport
     name: rules.name,
     ok: error === "",
     source: describeSource(source),
-    headers: Object.keys(("headers" in source && source.headers) || {}),
+    headers: Object.keys(((source.kind === "url" || source.kind === "discovery") && source.headers) || {}),
     mappings: describeMappings(rules.claims),
     keys,
     skipped,

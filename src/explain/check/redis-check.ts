@@ -1,7 +1,7 @@
-import type { RedisConfig } from "../../config/redis-schema.js";
 import { openRedisConnection } from "../../redis/connection.js";
 import { durabilityWarnings } from "../../redis/durability.js";
 import { asRedisError } from "../../redis/errors.js";
+import type { RedisConfig } from "../../redis/settings.js";
 
 export interface RedisReport {
   readonly ok: boolean;

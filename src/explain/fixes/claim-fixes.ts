@@ -1,8 +1,8 @@
 import { hasClaim } from "../../decision/authenticated-token.js";
-import { TENANT_PLACEHOLDER } from "../../decision/issuers.js";
 import { findAlgorithm } from "../../token/algorithms.js";
 import { mapList } from "../../token/claim-mapping.js";
 import { asExpiryMs, asIdentifier, asTimeMs, readClaim } from "../../token/claims.js";
+import { TENANT_PLACEHOLDER } from "../../token/issuer-template.js";
 import { verifySignature } from "../../token/signature.js";
 import { isSharedAudience, isSpellingOf } from "../config-warnings.js";
 import { type Evidence, type IssuerEvidence, verifyingIssuers } from "../evidence.js";

@@ -106,9 +106,12 @@ export function extendMapping(claims: JsonObject, mapping: ClaimMapping, field: 
   if (!found.some(({ expression }) => expression)) return mappingFor([...kept, ...found]);
   // An expression is long enough without a default that this provider does not use.
   const isDefault = isDeepStrictEqual(current, DEFAULT_CLAIM_MAPPING[field]);
-  const places = [...kept.filter(({ path }) => !isDefault || readClaim(claims, path) !== undefined), ...found];
+  const places: Pick<Grants, "path" | "expression">[] = [
+    ...kept.filter(({ path }) => !isDefault || readClaim(claims, path) !== undefined),
+    ...found,
+  ];
   const joinable = places.every(
-    (place) => "expression" in place || (field !== "scopes" && holdsText(claims, place.path)),
+    (place) => place.expression !== undefined || (field !== "scopes" && holdsText(claims, place.path)),
   );
   return joinable ? mappingFor(places) : undefined;
 }

@@ -1,6 +1,7 @@
+import type { Wait } from "../../util/bounded-wait.js";
 import { createBoundedWait } from "../../util/bounded-wait.js";
 import type { Cancel } from "../../util/clock.js";
-import type { KeyProvider, KeyWait } from "../key-provider.js";
+import type { KeyProvider } from "../key-provider.js";
 import { hasUsableKeys } from "../snapshot.js";
 import { breakerState } from "./circuit-breaker.js";
 import { createRateLimiter } from "./rate-limiter.js";
@@ -69,7 +70,7 @@ export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
   }
 
   /** Waits until the kid has come, or a fetch that began after it was first seen has ended. */
-  function awaitKid(kid: string, requestId?: string): KeyWait {
+  function awaitKid(kid: string, requestId?: string): Wait {
     const stale = clock.now() >= refresher.snapshot().staleAtMs;
     // The first load may be older than the kid too, so it does not settle the matter either.
     const unknownKid = track(kid);
@@ -106,7 +107,7 @@ export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
     return refresher.inFlight();
   }
 
-  function awaitKeys(requestId?: string): KeyWait {
+  function awaitKeys(requestId?: string): Wait {
     const refresh = loading(requestId);
     return refresh && wait(() => refresh);
   }

@@ -1,15 +1,23 @@
 import { hash } from "node:crypto";
-import type { IssuerConfig } from "../../config/issuer-schema.js";
-import type { RedisConfig } from "../../config/redis-schema.js";
 import { listen, type RedisConnection } from "../../redis/connection.js";
 import { inTime } from "../../redis/errors.js";
 import { redisName } from "../../redis/names.js";
+import type { RedisConfig } from "../../redis/settings.js";
+import type { RefreshSettings } from "../key-provider.js";
+import type { SourceConfig } from "../sources/create-source.js";
 import * as scripts from "./redis-scripts.js";
 import type { SharedKeyStore } from "./shared-key-store.js";
 
+/** The part of an issuer's config that decides which replicas share its keys. */
+interface SharedIssuer {
+  readonly rules: { readonly name: string };
+  readonly source: SourceConfig;
+  readonly refresh: RefreshSettings;
+}
+
 export interface RedisKeyStores {
   /** Undefined for a source that is each replica's own. */
-  of(issuer: IssuerConfig): SharedKeyStore | undefined;
+  of(issuer: SharedIssuer): SharedKeyStore | undefined;
   /** Any board may have changed unheard. */
   wake(): void;
   /** Why changes are found only by polling. */
@@ -25,7 +33,7 @@ export function openRedisKeyStores(config: RedisConfig, connection: RedisConnect
   };
   const subscriber = listen(config, channel, wake);
 
-  function of({ rules, source, refresh }: IssuerConfig): SharedKeyStore | undefined {
+  function of({ rules, source, refresh }: SharedIssuer): SharedKeyStore | undefined {
     if (source.kind === "file" || source.kind === "none") return undefined;
     // Deadlines of retired keys are shared too, so the overlap must agree. The other settings apply as each replica has them.
     // Without the headers, so that a new secret in them loses no retired key.

@@ -1,4 +1,4 @@
-import { sameIssuer } from "../../decision/issuers.js";
+import { sameIssuer } from "../../token/issuer-template.js";
 import type { Clock } from "../../util/clock.js";
 import { parseObject } from "../../util/json.js";
 import { decodeText } from "../../util/text.js";

@@ -26,8 +26,8 @@ export class NoAnswerError extends ServiceError {
   }
 }
 
-type Request = { readonly name: string; readonly args: unknown[]; readonly id?: number };
-type Reply = { readonly id: number; readonly result?: unknown; readonly error?: string };
+type Request = { readonly kind: "request"; readonly name: string; readonly args: unknown[]; readonly id?: number };
+type Reply = { readonly kind: "reply"; readonly id: number; readonly result?: unknown; readonly error?: string };
 
 /** Messages that the other process has not taken. Well above the answers that one fetch can release at once. */
 export const MAX_UNSENT = 20_000;
@@ -63,14 +63,14 @@ export function createChannel<Theirs extends Methods<Theirs>>(
         ours,
         args.map((arg) => arg ?? undefined),
       );
-      if (id !== undefined) post({ id, result });
+      if (id !== undefined) post({ kind: "reply", id, result });
     } catch (error) {
-      if (id !== undefined) post({ id, error: error instanceof Error ? error.message : "failed" });
+      if (id !== undefined) post({ kind: "reply", id, error: error instanceof Error ? error.message : "failed" });
     }
   }
 
   port.on("message", (message: Request | Reply) =>
-    "name" in message ? void serve(message) : pending.get(message.id)?.(message),
+    message.kind === "request" ? void serve(message) : pending.get(message.id)?.(message),
   );
   port.once("disconnect", () => {
     for (const settle of pending.values()) settle();
@@ -81,13 +81,13 @@ export function createChannel<Theirs extends Methods<Theirs>>(
       const id = nextId++;
       const answered = new Promise<Reply | undefined>((resolve) => {
         pending.set(id, resolve);
-        post({ id, name: String(name), args }, () => resolve(undefined));
+        post({ kind: "request", id, name: String(name), args }, () => resolve(undefined));
       });
       const reply = await within(systemClock, timeoutMs, answered).finally(() => pending.delete(id));
       if (!reply) throw new NoAnswerError();
       if (reply.error !== undefined) throw new ServiceError("unavailable", reply.error);
       return reply.result as never;
     },
-    tell: (name, ...args) => post({ name: String(name), args }),
+    tell: (name, ...args) => post({ kind: "request", name: String(name), args }),
   };
 }

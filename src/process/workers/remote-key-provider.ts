@@ -1,8 +1,9 @@
 import { LRUCache } from "lru-cache";
-import type { KeyProvider, KeyWait, RefreshSettings } from "../../keys/key-provider.js";
+import type { KeyProvider, RefreshSettings } from "../../keys/key-provider.js";
 import { CLOSED_BREAKER } from "../../keys/refresh/circuit-breaker.js";
 import { EMPTY_SNAPSHOT } from "../../keys/snapshot.js";
 import { decodeSnapshot } from "../../keys/snapshot-codec.js";
+import type { Wait } from "../../util/bounded-wait.js";
 import { createBoundedWait } from "../../util/bounded-wait.js";
 import type { Clock } from "../../util/clock.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
@@ -64,7 +65,7 @@ export function createRemoteKeyProvider({
     primary.tell("use", id, requestId);
   }
 
-  function awaitKeys(requestId?: string): KeyWait {
+  function awaitKeys(requestId?: string): Wait {
     use(clock.now(), requestId);
     const fresh = clock.now() < Math.min((snapshot.fetchedAtMs ?? 0) + settings.intervalMs, snapshot.staleAtMs);
     if (settings.onDemand ? fresh : snapshot.failure || clock.now() < snapshot.staleAtMs) return undefined;

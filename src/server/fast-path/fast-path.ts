@@ -14,12 +14,14 @@ export type Answer = (message: Buffer, caller: Caller) => Bytes | Promise<Bytes>
 export type FastPath = UnaryFastPath | StreamFastPath;
 
 export interface UnaryFastPath {
+  readonly kind: "unary";
   readonly method: DescMethod;
   readonly proto: Answer;
   readonly json?: Answer;
 }
 
 export interface StreamFastPath {
+  readonly kind: "stream";
   readonly method: DescMethod;
   /** One reply for each message, in order; a reply that has to wait is a promise. */
   readonly stream: (messages: readonly Buffer[], caller: Caller) => StreamAnswers | Promise<StreamAnswers>;

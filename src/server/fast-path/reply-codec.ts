@@ -1,7 +1,8 @@
 import { create, toJsonString } from "@bufbuild/protobuf";
 import { VerifyResponseSchema } from "../../../gen/keyward/v1/verify_pb.js";
 import { type Decision, encodedOnce, type Principal } from "../../decision/decision.js";
-import { clampTimeMs, fromDecision } from "../rpc/messages.js";
+import { clampTimeMs } from "../../util/time.js";
+import { fromDecision } from "../rpc/messages.js";
 import type { Bytes } from "./fast-path.js";
 
 // The library takes a fifth of the time of a new RS256 token to encode its reply, so the lane writes this one message

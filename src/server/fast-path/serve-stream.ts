@@ -3,9 +3,9 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { IDLE_TIMEOUT_MS, MAX_MESSAGE_BYTES } from "../limits.js";
 import { closingError, deadlineError, idleError } from "../rpc/errors.js";
 import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
+import type { CallOptions, FastPathContext } from "./call-context.js";
 import type { Bytes, StreamAnswers, StreamFastPath } from "./fast-path.js";
 import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
-import type { CallOptions, FastPathContext } from "./serve.js";
 
 /** Replies that the client has not read. Past this its requests are not read either. */
 const MAX_UNSENT_BYTES = 256 * 1024;

@@ -7,9 +7,9 @@ import { ARRIVAL_TIMEOUT_MS } from "../limits.js";
 import { deadlineError } from "../rpc/errors.js";
 import { maxBytesOf } from "../rpc/handlers.js";
 import type { FastPathCall } from "./call.js";
+import type { CallOptions, FastPathContext } from "./call-context.js";
 import type { Answer, Bytes } from "./fast-path.js";
 import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
-import type { CallOptions, FastPathContext } from "./serve.js";
 
 /** Reads one message and answers it. */
 export function serveUnary(
@@ -102,10 +102,7 @@ function send(call: FastPathCall, { form, requestId }: CallOptions, reply: Bytes
     return;
   }
   const error = reply === undefined ? deadlineError() : undefined;
-  const body = Buffer.from(
-    error ? Buffer.from(errorToJsonBytes(error, undefined)).toString("latin1") : (reply ?? ""),
-    "latin1",
-  );
+  const body = error ? Buffer.from(errorToJsonBytes(error, undefined)) : Buffer.from(reply ?? "", "latin1");
   const headers: OutgoingHttpHeaders = {
     "content-type": form === "proto" && !error ? "application/proto" : "application/json",
     "content-length": body.length,

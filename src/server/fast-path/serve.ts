@@ -3,30 +3,12 @@ import { parseTimeout as parseConnectTimeout } from "@connectrpc/connect/protoco
 import { parseTimeout as parseGrpcTimeout } from "@connectrpc/connect/protocol-grpc";
 import { MAX_TIMER_MS } from "../../util/clock.js";
 import { hasValidHost, requestIdOf } from "../http/exchange.js";
-import type { Quotas } from "../limits.js";
-import { CONNECT_TIMEOUT, GRPC_TIMEOUT, type ReadAhead } from "../rpc/adapter.js";
+import { CONNECT_TIMEOUT, GRPC_TIMEOUT } from "../rpc/adapter.js";
 import type { FastPathCall } from "./call.js";
+import type { CallOptions, FastPathContext, Form } from "./call-context.js";
 import type { FastPath } from "./fast-path.js";
 import { serveStream } from "./serve-stream.js";
 import { serveUnary } from "./serve-unary.js";
-
-export interface FastPathContext {
-  readonly quotas: Quotas;
-  readonly closing: AbortSignal;
-  /** Gives the request to Connect. */
-  handOver(readAhead?: ReadAhead): void;
-  report(error: unknown, requestId?: string): void;
-}
-
-export type Form = "grpc" | "proto" | "json";
-
-/** What the headers of a plain request say. */
-export interface CallOptions {
-  readonly form: Form;
-  readonly requestId: string | undefined;
-  /** On the scale of `performance.now()`. */
-  readonly deadlineMs: number | undefined;
-}
 
 const FORMS = new Map<string | undefined, Form>([
   ["application/grpc", "grpc"],
@@ -43,7 +25,7 @@ export function serveFastPath(fastPath: FastPath, call: FastPathCall, context: F
 }
 
 function take(fastPath: FastPath, call: FastPathCall, options: CallOptions, context: FastPathContext): boolean {
-  if ("stream" in fastPath) {
+  if (fastPath.kind === "stream") {
     if (options.form !== "grpc" || !call.stream || context.closing.aborted || !context.quotas.streams.take(1))
       return false;
     serveStream(fastPath, call.stream, options, context);

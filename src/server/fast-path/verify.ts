@@ -4,6 +4,7 @@ import type { Decision } from "../../decision/decision.js";
 import type { Caller } from "../../service/bulk-verifier.js";
 import type { Service } from "../../service/service.js";
 import type { Outcome } from "../../service/verifier.js";
+import { andThen } from "../../util/and-then.js";
 import { MAX_BATCH_ITEMS } from "../limits.js";
 import { readJson } from "../rpc/json.js";
 import { toVerifyItem, type VerifyItem } from "../rpc/messages.js";
@@ -13,11 +14,6 @@ import { decodeBatch, decodeJsonRequest, decodeRequest } from "./request-codec.j
 
 type Encode = (decision: Decision, id: string) => Bytes;
 type Reply = Bytes | Promise<Bytes>;
-
-/** `next(value)` now if the value is there, else when it is: most requests never meet a promise. */
-export function andThen<T, U>(value: T | Promise<T>, next: (value: T) => U | Promise<U>): U | Promise<U> {
-  return value instanceof Promise ? value.then(next) : next(value);
-}
 
 export function createVerifyFastPaths({ verify, verifyMany }: Service): FastPath[] {
   const replyTo = (outcome: Outcome, id: string, encode: Encode): Reply =>
@@ -50,11 +46,13 @@ export function createVerifyFastPaths({ verify, verifyMany }: Service): FastPath
 
   return [
     {
+      kind: "unary",
       method: AuthService.method.verify,
       proto: one(decodeRequest, encodeResponse),
       json: one(decodeJsonRequest, encodeJsonResponse),
     },
     {
+      kind: "unary",
       method: AuthService.method.verifyBatch,
       proto: batch((bytes) => decodeBatch(bytes, MAX_BATCH_ITEMS), encodeResponse, encodeBatch),
       json: batch(decodeJsonBatch, encodeJsonResponse, (replies) =>
@@ -62,6 +60,7 @@ export function createVerifyFastPaths({ verify, verifyMany }: Service): FastPath
       ),
     },
     {
+      kind: "stream",
       method: AuthService.method.verifyStream,
       stream(messages, caller) {
         const items: VerifyItem[] = [];

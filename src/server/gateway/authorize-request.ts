@@ -1,8 +1,6 @@
 import { Counter } from "prom-client";
-import type { GatewayConfig } from "../../config/gateway-schema.js";
-import type { Config } from "../../config/schema.js";
 import type { DecisionRequest } from "../../decision/decide.js";
-import { type Decision, denial, encodedOnce } from "../../decision/decision.js";
+import { type Decision, denial } from "../../decision/decision.js";
 import type { HttpAttributes } from "../../decision/policy/requirement.js";
 import { devIdentitiesOf } from "../../request/dev-identities.js";
 import { overridesMethod } from "../../request/method-override.js";
@@ -11,6 +9,7 @@ import type { Outcome } from "../../service/verifier.js";
 import { type HeaderValues, headerOf, tokenOf } from "./credentials.js";
 import { identityHeaders } from "./identity-headers.js";
 import { hasMisleadingHeader, isMisleadingTarget } from "./misleading-request.js";
+import { perConfig } from "./per-config.js";
 
 /** An end user's request, as a gateway tells of it. */
 export interface GatewayRequest {
@@ -25,15 +24,6 @@ export interface GatewayRequest {
 
 /** What forward auth and ext_authz share. */
 export type AuthorizeRequest = (request: GatewayRequest, requestId: string | undefined) => Outcome;
-
-/** What the gateway is to do, whichever way it asked. */
-export interface Reply {
-  readonly allow: boolean;
-  readonly status: number;
-  /** For the backend if allowed, else for the end user. */
-  readonly headers: Record<string, string>;
-  readonly body: string;
-}
 
 const REFUSED = denial("policy_denied", "the backend could take the request for another");
 
@@ -68,34 +58,5 @@ export function createRequestAuthorizer({ verify, state, host }: Service): Autho
         : undefined;
     const shown = overridesMethod(http.method, target, headers) ? { ...http, method: "" } : http;
     return verify({ token, require, devIdentity, http: shown }, requestId);
-  };
-}
-
-/** Encodes each decision once. Some decisions are constants and outlive a reload, so each config has its own encoder. */
-export function createReplyEncoder<T>({ state }: Service, encode: (reply: Reply) => T): (decision: Decision) => T {
-  const encoder = perConfig(state, ({ gateway }) => encodedOnce((decision) => encode(replyTo(decision, gateway))));
-  return (decision) => encoder()(decision);
-}
-
-/** Gateways relay a denial whole, so it holds only the generic answer. */
-function replyTo(decision: Decision, gateway: GatewayConfig): Reply {
-  const { httpStatus: status, publicMessage, wwwAuthenticate } = decision.answer;
-  if (decision.allow) return { allow: true, status, headers: identityHeaders(decision, gateway), body: "" };
-  const headers = {
-    "content-type": "text/plain; charset=utf-8",
-    ...(wwwAuthenticate !== "" && { "www-authenticate": wwwAuthenticate }),
-  };
-  return { allow: false, status, headers, body: `${publicMessage}\n` };
-}
-
-function perConfig<T>(state: Service["state"], derive: (config: Config) => T): () => T {
-  let { config } = state();
-  let derived = derive(config);
-  return () => {
-    if (config !== state().config) {
-      config = state().config;
-      derived = derive(config);
-    }
-    return derived;
   };
 }

@@ -11,12 +11,13 @@ import {
 } from "../../../gen/envoy/service/auth/v3/external_auth_pb.js";
 import type { Service } from "../../service/service.js";
 import type { Outcome } from "../../service/verifier.js";
+import { andThen } from "../../util/and-then.js";
 import type { UnaryFastPath } from "../fast-path/fast-path.js";
-import { andThen } from "../fast-path/verify.js";
 import { requestIdOf } from "../http/exchange.js";
 import { requestIdIn, unlessAborted } from "../rpc/call.js";
 import { type Mount, mount } from "../rpc/handlers.js";
-import { type AuthorizeRequest, createReplyEncoder, type GatewayRequest, type Reply } from "./authorize-request.js";
+import type { AuthorizeRequest, GatewayRequest } from "./authorize-request.js";
+import { createReplyEncoder, type Reply } from "./reply.js";
 
 /** By HTTP status. Envoy allows on a code of zero, so a status that is missing here still gets one that denies. */
 const DENIAL_CODES: Record<number, Code> = { 401: Code.Unauthenticated, 500: Code.Internal, 503: Code.Unavailable };
@@ -50,6 +51,7 @@ export function createExtAuthz(
         messageOf(await unlessAborted(context.signal, check(request, requestIdIn(context)))),
     }),
     fastPath: {
+      kind: "unary",
       method: Authorization.method.check,
       proto(message, { requestId }) {
         const request = decode(message);

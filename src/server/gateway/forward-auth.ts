@@ -3,8 +3,10 @@ import type { Decision } from "../../decision/decision.js";
 import type { Service } from "../../service/service.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
 import type { Exchange, Route } from "../http/exchange.js";
-import { type AuthorizeRequest, createReplyEncoder } from "./authorize-request.js";
+import { isHttp2 } from "../http/exchange.js";
+import type { AuthorizeRequest } from "./authorize-request.js";
 import { readForwardedRequest } from "./forwarded-request.js";
+import { createReplyEncoder } from "./reply.js";
 
 const PATH = "/auth";
 const POLICY_PREFIX = `${PATH}/`;
@@ -37,7 +39,7 @@ export function createForwardAuthRoute(service: Service, authorizeRequest: Autho
     // `/auth/` names the empty policy, which denies: it is what a gateway's unset variable gives.
     const require = path === PATH ? undefined : { policy: path.slice(POLICY_PREFIX.length) };
     // Node's HTTP/2 discards a header with a control character in silence, which must not switch off the check of the path.
-    const lostPath = target === "" && http.method !== "" && "stream" in exchange.request;
+    const lostPath = target === "" && http.method !== "" && isHttp2(exchange.request);
     const outcome = authorizeRequest(
       { headers, http, target, disagrees: disagrees || lostPath, require },
       exchange.requestId,

@@ -1,9 +1,12 @@
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import { STATUS_CODES } from "node:http";
-import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import { Http2ServerRequest, type Http2ServerResponse } from "node:http2";
 
 export type HttpRequest = IncomingMessage | Http2ServerRequest;
 export type HttpResponse = ServerResponse | Http2ServerResponse;
+
+/** By class, not by `httpVersion`, which a client of HTTP/1.1 can set to 2.0 in its request line. */
+export const isHttp2 = (request: HttpRequest): request is Http2ServerRequest => request instanceof Http2ServerRequest;
 
 /** One request and its response, in either version of HTTP. */
 export interface Exchange {

@@ -1,14 +1,14 @@
 import { constants } from "node:http2";
 import { ARRIVAL_TIMEOUT_MS, MAX_MESSAGE_BYTES, type Quota } from "../limits.js";
 import type { HttpRequest } from "./exchange.js";
+import { isHttp2 } from "./exchange.js";
 
 /** Reads a form-encoded body. A number is the HTTP status that says why it was not read. */
 export async function readForm(request: HttpRequest, bufferedBytes: Quota): Promise<URLSearchParams | 413 | 503> {
   // Node watches the arrival of HTTP/1.1 requests itself.
-  const slow =
-    "stream" in request
-      ? setTimeout(() => request.stream.close(constants.NGHTTP2_CANCEL), ARRIVAL_TIMEOUT_MS)
-      : undefined;
+  const slow = isHttp2(request)
+    ? setTimeout(() => request.stream.close(constants.NGHTTP2_CANCEL), ARRIVAL_TIMEOUT_MS)
+    : undefined;
   const chunks: Buffer[] = [];
   let size = 0;
   try {
@@ -22,7 +22,7 @@ export async function readForm(request: HttpRequest, bufferedBytes: Quota): Prom
     return new URLSearchParams(Buffer.concat(chunks).toString());
   } finally {
     // The rest of a body that was refused has no longer to arrive than any other.
-    if ("stream" in request && !request.complete) request.stream.once("close", () => clearTimeout(slow));
+    if (isHttp2(request) && !request.complete) request.stream.once("close", () => clearTimeout(slow));
     else clearTimeout(slow);
     bufferedBytes.give(size);
     request.resume();

@@ -6,7 +6,7 @@ import { errorToJson } from "@connectrpc/connect/protocol-connect";
 import { parseTimeout } from "@connectrpc/connect/protocol-grpc";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { MAX_TIMER_MS } from "../../util/clock.js";
-import { type Exchange, type HttpRequest, hostOf, isUrlHost, send } from "../http/exchange.js";
+import { type Exchange, type HttpRequest, hostOf, isHttp2, isUrlHost, send } from "../http/exchange.js";
 import { ARRIVAL_TIMEOUT_MS, type Quota } from "../limits.js";
 import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
 import { EXCHANGE } from "./call.js";
@@ -30,7 +30,7 @@ export async function serveRpc(
 ): Promise<void> {
   const { request, response, requestId } = exchange;
   // Connect makes a URL of the request, and no handler reads its host.
-  if (!isUrlHost(hostOf(request))) request.headers["stream" in request ? ":authority" : "host"] = "localhost";
+  if (!isUrlHost(hostOf(request))) request.headers[isHttp2(request) ? ":authority" : "host"] = "localhost";
   const universal = universalRequestFromNodeRequest(
     request,
     response,
@@ -45,10 +45,10 @@ export async function serveRpc(
   const streamsIn = handler.method.methodKind === "bidi_streaming";
   // Node watches the arrival of HTTP/1.1 requests itself.
   const slow =
-    "stream" in request && !streamsIn
+    isHttp2(request) && !streamsIn
       ? setTimeout(() => request.stream.close(constants.NGHTTP2_CANCEL), ARRIVAL_TIMEOUT_MS)
       : undefined;
-  if (streamsIn && "stream" in request) dropWhenReset(request.stream);
+  if (streamsIn && isHttp2(request)) dropWhenReset(request.stream);
   let taken = 0;
 
   async function* body(): AsyncGenerator<Uint8Array> {
@@ -65,7 +65,7 @@ export async function serveRpc(
     const reply = await handler({ ...universal, body: body() });
     // What Connect refused to read is thrown away, or it would block the connection.
     if (!streamsIn) request.resume();
-    else if ("stream" in request) stopClientAfterReply(request.stream);
+    else if (isHttp2(request)) stopClientAfterReply(request.stream);
     const header = new Headers(reply.header);
     if (requestId !== undefined) header.set("x-request-id", requestId);
     // Not awaited to its end: Connect waits for an event that a response never emits.
@@ -92,7 +92,7 @@ function hasBadBase64(url: string): boolean {
 }
 
 function isClosed({ request }: Exchange): boolean {
-  return "stream" in request ? request.stream.destroyed : request.socket.destroyed;
+  return isHttp2(request) ? request.stream.destroyed : request.socket.destroyed;
 }
 
 /** Leaving the loop early must not destroy the request, or the error could not be sent. */

@@ -9,13 +9,13 @@ import {
 } from "../../../gen/keyward/v1/auth_pb.js";
 import { type JwkSchema, KeyChangeKind, KeyState } from "../../../gen/keyward/v1/keys_pb.js";
 import type { Requirement, VerifyRequest, VerifyResponseSchema } from "../../../gen/keyward/v1/verify_pb.js";
-import { MAX_TIME_MS } from "../../admin/input.js";
 import type { DecisionRequest } from "../../decision/decide.js";
 import type { Decision } from "../../decision/decision.js";
 import type { PublicJwk } from "../../keys/jwk/public-key.js";
 import { isCurrent } from "../../keys/snapshot.js";
 import type { DependencyHealth, IssuerHealth } from "../../service/health.js";
 import type { KeyEvent } from "../../service/key-watch.js";
+import { clampTimeMs } from "../../util/time.js";
 import { UNREADABLE_POLICY } from "./json.js";
 
 export interface VerifyItem extends DecisionRequest {
@@ -39,9 +39,6 @@ export function toRequirement(require: Requirement): DecisionRequest["require"] 
   );
   return hasUnknown || require.policy === UNREADABLE_POLICY ? "unreadable" : require;
 }
-
-/** To a whole millisecond that a Timestamp can hold. */
-export const clampTimeMs = (ms: number): number => Math.floor(Math.min(Math.max(ms, 0), MAX_TIME_MS));
 
 export function toTimestamp(ms: number | undefined): Timestamp | undefined {
   return ms === undefined ? undefined : timestampFromMs(clampTimeMs(ms));

@@ -18,7 +18,7 @@ export async function* answerStream(
   const caller = { requestId: requestIdIn(context), gone: () => context.signal.aborted };
   const ready: DecisionFields[] = [];
   let unanswered = 0;
-  let ending: { error?: unknown } | undefined;
+  let reading: PromiseSettledResult<void> | undefined;
   let sleepers: (() => void)[] = [];
   const changed = (): Promise<void> => new Promise((resolve) => sleepers.push(resolve));
   function wake(): void {
@@ -41,15 +41,10 @@ export async function* answerStream(
       while (ready.length >= MAX_UNREAD_ANSWERS && !caller.gone()) await changed();
     }
   }
-  read()
-    .then(
-      () => ({}),
-      (error: unknown) => ({ error }),
-    )
-    .then((result) => {
-      ending = result;
-      wake();
-    });
+  void Promise.allSettled([read()]).then(([result]) => {
+    reading = result;
+    wake();
+  });
 
   for (;;) {
     if (caller.gone()) throw life.signal.reason;
@@ -57,8 +52,8 @@ export async function* answerStream(
     if (answer) {
       yield answer;
       wake();
-    } else if (!ending || unanswered > 0) await changed();
-    else if ("error" in ending) throw ending.error;
+    } else if (!reading || unanswered > 0) await changed();
+    else if (reading.status === "rejected") throw reading.reason;
     else return;
   }
 }

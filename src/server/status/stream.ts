@@ -1,10 +1,10 @@
-import type { OutgoingHttpHeaders } from "node:http";
+import { type OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Writable } from "node:stream";
 import type { Service } from "../../service/service.js";
 import { type Cancel, every } from "../../util/clock.js";
 import { coalesce } from "../../util/coalesce.js";
 import { describeError } from "../../util/errors.js";
-import { type Exchange, sendProblem } from "../http/exchange.js";
+import { type Exchange, isHttp2, sendProblem } from "../http/exchange.js";
 import type { Quota } from "../limits.js";
 import type { Access } from "./access.js";
 import { createReporter } from "./report.js";
@@ -34,7 +34,7 @@ export function createReportStream(service: Service, access: Access, subscribers
   return (exchange, headers) => {
     const { request, response, closing } = exchange;
     // The caller may have left while its credential was checked, and then no event is left to free its place.
-    if ("stream" in request ? request.stream.destroyed : request.socket.destroyed) return;
+    if (isHttp2(request) ? request.stream.destroyed : request.socket.destroyed) return;
     if (closing.aborted) return void sendProblem(exchange, 503, "the connection is closing", headers);
     if (!subscribers.take(1)) return void sendProblem(exchange, 503, "there are too many subscribers", headers);
 
@@ -59,13 +59,13 @@ export function createReportStream(service: Service, access: Access, subscribers
     }
 
     response.writeHead(200, { ...headers, "content-type": "application/x-ndjson", "x-accel-buffering": "no" });
-    if (!("stream" in response)) response.flushHeaders();
+    if (response instanceof ServerResponse) response.flushHeaders();
     body.on("drain", () => {
       blocked = false;
     });
     body.once("close", end);
     // A pipelined response that never got its turn on the connection does not close; its request does.
-    if (!("stream" in request)) request.once("close", () => request.socket.destroyed && end());
+    if (!isHttp2(request)) request.once("close", () => request.socket.destroyed && end());
     closing.addEventListener("abort", end);
     readers.add(reader);
     // Later readers wait for the next report, so that connecting over and over makes no work.

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer as createTcpServer, type Socket } from "node:net";
 import { createServer as createTlsServer, type SecureContextOptions } from "node:tls";
-import type { Address } from "../../config/scalars.js";
+import type { Address } from "../../util/address.js";
 import { errorCode, StartError } from "../../util/errors.js";
 import { ARRIVAL_TIMEOUT_MS, MAX_CONNECTIONS } from "../limits.js";
 import { createHttp1, type RequestHandler } from "./http1.js";

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { MAX_TIME_MS } from "../../admin/input.js";
 import { NAME_FORM } from "../../config/scalars.js";
+import { MAX_TIME_MS } from "../../util/time.js";
 import { isApiKeyKid } from "../api-key-cache.js";
 import { REVOCATION_KINDS, revocationId } from "../store.js";
 

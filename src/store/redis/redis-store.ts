@@ -1,4 +1,4 @@
-import type { RedisConfig } from "../../config/redis-schema.js";
+import type { RedisConfig } from "../../redis/settings.js";
 import type { ApiKeyRecord, Change, Revocation, Store } from "../store.js";
 import { indexPrefix, readApiKey, readLogEntry, readRevocation, writeApiKey, writeRevocation } from "./format.js";
 import { damaged, openCalls } from "./script-runner.js";

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import type { RedisConfig } from "../../config/redis-schema.js";
 import { listen, openRedisConnection, type RedisConnection } from "../../redis/connection.js";
 import { RedisError } from "../../redis/errors.js";
 import { redisName } from "../../redis/names.js";
 import type { Script } from "../../redis/script.js";
+import type { RedisConfig } from "../../redis/settings.js";
 import type { Cancel } from "../../util/clock.js";
 import { StoreError, StoreMissingError, StoreUnavailableError } from "../store.js";
 import { KEY_NAMES, type Reply } from "./scripts.js";

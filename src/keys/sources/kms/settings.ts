@@ -1,4 +1,4 @@
-import type { Address } from "../../../config/scalars.js";
+import type { Address } from "../../../util/address.js";
 
 export interface KmsSettings {
   readonly project: string;
