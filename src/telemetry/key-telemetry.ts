@@ -2,7 +2,7 @@ import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import type { IssuerConfig } from "../config/issuer-schema.js";
 import type { KeyProvider } from "../keys/key-provider.js";
 import { type Breaker, breakerState } from "../keys/refresh/circuit-breaker.js";
-import type { RefreshReport } from "../keys/refresh/refresher.js";
+import type { RefreshReport } from "../keys/refresh/refresh-report.js";
 import { diffKeys } from "../keys/rotation.js";
 import { isCurrent, type KeySnapshot } from "../keys/snapshot.js";
 import type { SourceConfig } from "../keys/sources/create-source.js";

@@ -8,7 +8,7 @@ import { BasicTracerProvider, BatchSpanProcessor } from "@opentelemetry/sdk-trac
 import type { Logger } from "pino";
 import type { OtlpProtocol } from "../config/tracing.js";
 import type { Decision } from "../decision/decision.js";
-import type { RefreshReport } from "../keys/refresh/refresher.js";
+import type { RefreshReport } from "../keys/refresh/refresh-report.js";
 import { systemClock, within } from "../util/clock.js";
 import { errorCode } from "../util/errors.js";
 import { VERSION } from "../util/version.js";

@@ -1,22 +1,23 @@
+// Refreshing an issuer's keys in the background. The refresher runs one fetch at a time, on a schedule, and backs off
+// behind a circuit breaker when the source fails; in a fleet it first waits for its turn. `local-key-provider.ts` sits
+// on top of it, and decides which tokens with an unknown kid may cause a refresh, within a rate limit.
 import { randomUUID } from "node:crypto";
 import type { Cancel, Clock } from "../../util/clock.js";
-import { errorCode } from "../../util/errors.js";
 import { createNotifier } from "../../util/notifier.js";
 import type { RefreshSettings } from "../key-provider.js";
-import { FetchError, type FetchedKeys, type KeySource } from "../key-source.js";
-import { dropExpired, rotate } from "../rotation.js";
+import { FetchError, type KeySource } from "../key-source.js";
 import type { FailureRecord, FetchInfo, KeysRecord } from "../shared/fetch-records.js";
 import type { FetchStart } from "../shared/key-sync.js";
-import { mergeSnapshot } from "../shared/merge-snapshot.js";
 import { createRefreshCoordinator } from "../shared/refresh-coordinator.js";
 import type { SharedKeyStore } from "../shared/shared-key-store.js";
 import { EMPTY_SNAPSHOT, hasUsableKeys, isCurrent, type KeySnapshot } from "../snapshot.js";
-import { freshForMs } from "../sources/cached-document.js";
-import { afterFailure, type Breaker, CLOSED_BREAKER } from "./circuit-breaker.js";
+import { type Breaker, CLOSED_BREAKER } from "./circuit-breaker.js";
+import { type FetchOutcome, fetchWithTimeout } from "./fetch-with-timeout.js";
+import { afterOwnFailure, afterOwnFetch, afterSharedFailure, afterSharedFetch, type KeyState } from "./key-state.js";
+import type { RefreshReport, Trigger } from "./refresh-report.js";
+import { createSchedule } from "./schedule.js";
+import { createSnapshotHolder } from "./snapshot-holder.js";
 import type { Cooldowns } from "./unknown-kid-tracker.js";
-
-/** `peer`: another replica fetched, and this one took over the outcome. */
-export type Trigger = "start" | "schedule" | "demand" | "unknown_kid" | "source_changed" | "admin" | "peer";
 
 /** After a shared failure the others get to retry first, in case the fault is this replica's. */
 const RETRY_HANDICAP_MS = 100;
@@ -38,16 +39,6 @@ interface ActiveRefresh {
   urgent: boolean;
   /** Set once it is our turn in a fleet. */
   start?: FetchStart;
-}
-
-export interface RefreshReport {
-  readonly trigger: Trigger;
-  readonly requestId: string;
-  readonly durationMs: number;
-  readonly previous: KeySnapshot;
-  readonly snapshot: KeySnapshot;
-  readonly previousBreaker: Breaker;
-  readonly breaker: Breaker;
 }
 
 export interface RefresherOptions {
@@ -88,148 +79,101 @@ export interface Refresher {
 }
 
 export function createRefresher(options: RefresherOptions): Refresher {
-  const { source, settings, clock, random = Math.random } = options;
+  const { source, settings, clock, sharedStore, cooldowns, random = Math.random } = options;
   const changed = createNotifier();
-  let snapshot = options.initial ?? EMPTY_SNAPSHOT;
+  const holder = createSnapshotHolder(options.initial ?? EMPTY_SNAPSHOT, clock, changed.notify);
+  const snapshot = holder.get;
+  const schedule = createSchedule(clock, () => void fetch("schedule"));
+  const coordinator =
+    sharedStore && createRefreshCoordinator({ sharedStore, cooldowns, settings, clock, snapshot, onKeys, onFailure });
   let breaker = CLOSED_BREAKER;
-  let dueAtMs = 0;
-  /** When `dueAtMs` was set. */
-  let plannedAtMs = 0;
   let started = 0;
   let lastSucceeded = 0;
   let active: ActiveRefresh | undefined;
   let finished = Promise.resolve();
-  let cancelSchedule: Cancel | undefined;
-  let cancelExpiry: Cancel | undefined;
   let closed = false;
-  const { sharedStore, cooldowns } = options;
-  const coordinator =
-    sharedStore &&
-    createRefreshCoordinator({ sharedStore, cooldowns, settings, clock, snapshot: () => snapshot, onKeys, onFailure });
 
-  function swap(next: KeySnapshot): void {
-    snapshot = next;
-    cancelExpiry?.();
-    const deadlineMs = Math.min(...next.keys.map((held) => held.retiresAtMs));
-    if (Number.isFinite(deadlineMs)) {
-      cancelExpiry = clock.after(deadlineMs - clock.now(), () => swap(dropExpired(snapshot, clock.now())));
-    }
-    changed.notify();
+  /** An on-demand source has no timer, and a refresh in flight sets it when it ends. */
+  function scheduleNext(): void {
+    if (!settings.onDemand && !active && !closed) schedule.startTimer();
   }
 
-  /** Ends at the timeout even if the source ignores its signal. */
-  function attempt(abort: AbortController, requestId: string): Promise<FetchedKeys | FetchError> {
-    return new Promise((resolve) => {
-      const cancel = clock.after(settings.timeoutMs, () => {
-        resolve(new FetchError("unreachable", `no answer within ${settings.timeoutMs} ms`));
-        abort.abort();
-      });
-      source
-        .fetch({ signal: abort.signal, requestId, held: snapshot.keys.filter(isCurrent).map(({ key }) => key) })
-        .catch((error) => (error instanceof FetchError ? error : new FetchError("unreachable", errorCode(error))))
-        .then(resolve)
-        .finally(cancel);
-    });
-  }
-
-  function absorb(outcome: FetchedKeys | FetchError, nowMs: number): KeySnapshot {
-    if (outcome instanceof FetchError) {
-      breaker = afterFailure(breaker, outcome, { nowMs, random: random(), settings });
-      dueAtMs = breaker.retryAtMs;
-      const skipped = outcome.details.skipped ?? snapshot.skipped;
-      return { ...snapshot, skipped, failure: { kind: outcome.kind, message: outcome.message } };
-    }
-    breaker = CLOSED_BREAKER;
-    lastSucceeded = started;
-    dueAtMs = dueAfter(outcome, nowMs);
-    return rotate(snapshot, outcome, nowMs, settings);
-  }
-
-  /** Keys must not go stale between two refreshes of a healthy source. */
-  function dueAfter({ maxAgeMs }: FetchedKeys, fetchedAtMs: number): number {
-    return fetchedAtMs + Math.min(freshForMs(settings.intervalMs, maxAgeMs), settings.maxStaleMs / 2);
-  }
-
-  /** After the clock was set back the keys' age is unknown, and waiting for `dueAtMs` would add the whole step to it. */
-  function isDue(nowMs: number): boolean {
-    return nowMs >= dueAtMs || nowMs < plannedAtMs;
-  }
-
-  function schedule(): void {
-    cancelSchedule?.();
-    if (settings.onDemand || active || closed) return;
-    cancelSchedule = clock.after(dueAtMs - clock.now(), () => void fetch("schedule"));
-  }
-
-  function conclude(trigger: Trigger, { requestId, durationMs }: FetchInfo, change: () => KeySnapshot): void {
+  function apply(trigger: Trigger, { requestId, durationMs }: FetchInfo, next: KeyState): void {
     if (closed) return;
-    const before = { previous: snapshot, previousBreaker: breaker };
-    const next = change();
-    plannedAtMs = clock.now();
-    schedule();
-    options.onRefresh({ trigger, requestId, durationMs, ...before, snapshot: next, breaker });
-    swap(next);
+    const before = { previous: snapshot(), previousBreaker: breaker };
+    breaker = next.breaker;
+    schedule.setDue(next.dueAtMs);
+    scheduleNext();
+    options.onRefresh({ trigger, requestId, durationMs, ...before, snapshot: next.snapshot, breaker });
+    holder.set(next.snapshot);
+  }
+
+  function applyOwn(trigger: Trigger, info: FetchInfo, outcome: FetchOutcome, nowMs: number): void {
+    if (outcome instanceof FetchError) {
+      apply(trigger, info, afterOwnFailure(snapshot(), breaker, outcome, { nowMs, random: random(), settings }));
+    } else {
+      lastSucceeded = started;
+      apply(trigger, info, afterOwnFetch(snapshot(), outcome, nowMs, settings));
+    }
   }
 
   function onKeys(record: KeysRecord): void {
     if (active?.start && coordinator?.isSuperseded(active.start)) active.abort.abort();
-    conclude("peer", record, () => {
-      breaker = CLOSED_BREAKER;
-      dueAtMs = dueAfter(record.fetched, record.fetchedAtMs);
-      return mergeSnapshot(snapshot, record, clock.now(), settings);
-    });
+    apply("peer", record, afterSharedFetch(snapshot(), record, clock.now(), settings));
   }
 
   function onFailure(record: FailureRecord): void {
-    conclude("peer", record, () => {
-      breaker = record.breaker;
-      dueAtMs = breaker.retryAtMs;
-      return { ...snapshot, failure: record.failure };
-    });
+    apply("peer", record, afterSharedFailure(snapshot(), record));
   }
 
-  /** Whether a flight still has a reason to fetch, after what other replicas have told. */
+  /** Whether a refresh still has a reason to fetch, after what other replicas have published. */
   function wanted({ trigger, unknownKid }: ActiveRefresh): boolean {
     const nowMs = clock.now();
     if (unknownKid) return unknownKid.wanted();
-    if (trigger === "schedule" || trigger === "demand") return isDue(nowMs);
+    if (trigger === "schedule" || trigger === "demand") return schedule.isDue(nowMs);
     // Keys that are due but usable end the first load, so that nobody waits for a source that may be down.
-    if (trigger === "start") return !hasUsableKeys(snapshot, nowMs) || (settings.onDemand && isDue(nowMs));
+    if (trigger === "start") return !hasUsableKeys(snapshot(), nowMs) || (settings.onDemand && schedule.isDue(nowMs));
     return true;
   }
 
   async function run(own: ActiveRefresh): Promise<void> {
-    const { trigger, requestId, unknownKid } = own;
+    const { trigger, requestId, unknownKid, abort } = own;
     const rateLimited = unknownKid !== undefined;
     const turn =
       coordinator &&
       (await coordinator.awaitTurn({ rateLimited, wanted: () => wanted(own), urgent: () => own.urgent }));
-    if (turn?.kind === "spared") {
+    if (turn?.kind === "skipped") {
       finishSkipped(turn.covered);
       if (!closed) unknownKid?.skipped(turn.rateLimitDelayMs);
       return;
     }
     if (turn) own.start = turn.start;
     const startedAtMs = clock.now();
-    const outcome = await attempt(own.abort, requestId);
+    const held = snapshot().keys.flatMap((entry) => (isCurrent(entry) ? entry.key : []));
+    const outcome = await fetchWithTimeout(source, { requestId, held, abort, timeoutMs: settings.timeoutMs, clock });
     turn?.end();
     if (turn && coordinator?.isSuperseded(turn.start)) return finishSkipped(true);
     active = undefined;
+    if (closed) return;
     const nowMs = clock.now();
     const info = { requestId, durationMs: nowMs - startedAtMs };
-    conclude(trigger, info, () => absorb(outcome, nowMs));
-    if (!turn || closed) return;
-    const { failure } = snapshot;
-    if (!(outcome instanceof FetchError)) coordinator?.publishKeys(turn.start, outcome, info, rateLimited);
-    else if (failure && coordinator?.publishFailure(turn.start, { ...info, failure, breaker }, rateLimited)) {
-      dueAtMs += RETRY_HANDICAP_MS;
-      schedule();
+    applyOwn(trigger, info, outcome, nowMs);
+    if (turn && !closed) publish(turn.start, info, outcome, rateLimited);
+  }
+
+  function publish(start: FetchStart, info: FetchInfo, outcome: FetchOutcome, rateLimited: boolean): void {
+    const { failure } = snapshot();
+    if (!(outcome instanceof FetchError)) coordinator?.publishKeys(start, outcome, info, rateLimited);
+    else if (failure && coordinator?.publishFailure(start, { ...info, failure, breaker }, rateLimited)) {
+      schedule.postpone(RETRY_HANDICAP_MS);
+      scheduleNext();
     }
   }
 
+  /** Ends a refresh whose own fetch does not count. `covered`: another replica's fetch has done its work. */
   function finishSkipped(covered: boolean): void {
     active = undefined;
-    schedule();
+    scheduleNext();
     if (!covered || closed) return;
     lastSucceeded = started;
     changed.notify();
@@ -238,15 +182,10 @@ export function createRefresher(options: RefresherOptions): Refresher {
   function fetch(trigger: Trigger, requestId?: string, unknownKid?: UnknownKidRequest): Promise<void> {
     if (closed) return Promise.resolve();
     if (!active) {
-      cancelSchedule?.();
+      schedule.stopTimer();
       started++;
-      active = {
-        trigger,
-        requestId: requestId ?? randomUUID(),
-        unknownKid,
-        abort: new AbortController(),
-        urgent: false,
-      };
+      const abort = new AbortController();
+      active = { trigger, requestId: requestId ?? randomUUID(), unknownKid, abort, urgent: false };
       finished = run(active);
     }
     return finished;
@@ -261,12 +200,11 @@ export function createRefresher(options: RefresherOptions): Refresher {
   }
 
   const stopWatching = source.watch?.(() => void fetchAnew("source_changed"));
-  swap(snapshot);
 
   return {
-    snapshot: () => snapshot,
+    snapshot,
     breaker: () => breaker,
-    isDue,
+    isDue: schedule.isDue,
     started: () => started,
     lastSucceeded: () => lastSucceeded,
     fleetSucceededSince: (at) => coordinator?.succeededSince(at) ?? false,
@@ -279,7 +217,7 @@ export function createRefresher(options: RefresherOptions): Refresher {
     subscribe: changed.subscribe,
     async close() {
       closed = true;
-      for (const cancel of [cancelSchedule, cancelExpiry, stopWatching, coordinator?.close]) cancel?.();
+      for (const cancel of [schedule.stopTimer, holder.close, stopWatching, coordinator?.close]) cancel?.();
       active?.abort.abort();
       await source.close?.();
     },

@@ -25,7 +25,7 @@ export type Turn =
   /** Fetch now. `end` must follow. */
   | { readonly kind: "ours"; readonly start: FetchStart; end(): void }
   /** `covered`: by a fetch that began after the turn was asked for, and succeeded. */
-  | { readonly kind: "spared"; readonly covered: boolean; readonly rateLimitDelayMs: number };
+  | { readonly kind: "skipped"; readonly covered: boolean; readonly rateLimitDelayMs: number };
 
 /** The other replicas that fetch the same keys. Without the board, every turn is ours. */
 export interface RefreshCoordinator extends Pick<KeySync, "publishKeys" | "publishFailure"> {
@@ -72,7 +72,7 @@ export function createRefreshCoordinator(options: KeySyncOptions): RefreshCoordi
     let asked: FetchStart | undefined;
     const since = (start: FetchStart | undefined): boolean => Boolean(start && asked && isLater(start, asked));
     const skipped = (rateLimitDelayMs = 0): Turn => ({
-      kind: "spared",
+      kind: "skipped",
       covered: since(sync.succeeded()),
       rateLimitDelayMs,
     });
