@@ -1,3 +1,7 @@
+// What an admin can do: issue and revoke API keys, revoke signing keys, tokens and subjects, and force a refresh. This
+// folder authenticates the admin, validates the input, writes to the store and keeps the audit trail. It knows nothing
+// of the transport; `server/rpc/admin-service.ts` exposes it.
+
 import { type IssuerHealth, issuerHealth } from "../service/health.js";
 import type { Service } from "../service/service.js";
 import { every } from "../util/clock.js";
@@ -11,7 +15,7 @@ import { createRevocationAdmin } from "./revocations.js";
 const PRUNE_PERIOD_MS = 60_000;
 const PIN_PERIOD_MS = 1000;
 
-/** What an admin can do. A door must pass the caller through `authenticate` first. */
+/** The admin operations. An endpoint must call `authenticate` before any of them. */
 export interface Admin {
   readonly authenticate: AuthenticateAdmin;
   readonly audit: AdminAudit;
@@ -32,7 +36,7 @@ export function createAdmin({ state, storage, host, verify }: Service): Admin | 
   const context = { state, clock, storage, settle };
   const revocations = createRevocationAdmin(context);
   const audit = createAdminAudit(host.logs, clock);
-  // A failure needs no report of its own: the mirror makes one, and the next round tries again.
+  // A failure needs no report of its own: the revocation cache logs it, and the next round tries again.
   const prune = coalesce(() => revocations.prune().catch(() => {}));
   const pin = coalesce(() => revocations.pin().catch(() => {}));
   const stops = [every(clock, PRUNE_PERIOD_MS, prune), every(clock, PIN_PERIOD_MS, pin)];

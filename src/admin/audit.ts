@@ -6,7 +6,7 @@ import { type Clock, every } from "../util/clock.js";
 export interface AdminCall {
   readonly rpc: string;
   readonly requestId: string;
-  /** Undefined for a caller that the gate refused. */
+  /** Undefined for a caller that failed authentication. */
   readonly actor: string | undefined;
   /** `ok`, or the error's code. */
   readonly result: string;

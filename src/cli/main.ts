@@ -1,3 +1,6 @@
+// The `keyward` program. `program/` declares the commands, their options and their help; `commands/` runs them; `io/`
+// reads what the user gave and prints results. This file turns any failure into one form of message and an exit code.
+
 import { Command, CommanderError } from "commander";
 import { ConfigError } from "../config/errors.js";
 import { StoreError } from "../store/store.js";

@@ -1,3 +1,6 @@
+// One gRPC call, straight on `node:http2`. grpc-js and Connect write each message by itself; this sends all the
+// requests of one turn of the event loop in one write, which is what makes the client fast (see docs/performance.md).
+
 import { type ClientHttp2Session, constants, type IncomingHttpHeaders } from "node:http2";
 import { unescape as unescapeText } from "node:querystring";
 import { systemClock } from "../util/clock.js";

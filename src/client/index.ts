@@ -1,4 +1,6 @@
-// What backends import as keyward/client. Nothing here may load the server.
+// What backends import as `keyward/client`: a client for `Verify`, guards for Node's web and RPC frameworks, and a key
+// set for verifying locally with jose. Every failure is a denial. Nothing here may load the server.
+
 export type { AuthSource, Mode, Principal } from "../decision/decision.js";
 export type { Warning } from "../decision/reasons.js";
 export { type Client, type ClientOptions, createClient, type VerifyOptions } from "./client.js";

@@ -17,7 +17,7 @@ const mapForm = section({ from: oneOrMore(claimPath).optional(), cel: text.optio
   },
 );
 
-/** Not a union, whose faults would say only that no form fits. `forms` describes it to editors. */
+/** Not a union, whose errors would say only that no form fits. `forms` describes it to editors. */
 const claimSource = z
   .unknown()
   .meta({ forms: [pathForm, mapForm].map((form) => z.toJSONSchema(form, { io: "input", target: "draft-7" })) })

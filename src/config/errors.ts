@@ -13,7 +13,7 @@ export interface RawConfig {
   readonly data: unknown;
   /** Where relative paths start. */
   readonly baseDir: string;
-  /** Faults found while reading. Later ones at the same place are only their echoes. */
+  /** Errors found while reading. Later ones at the same place only follow from these, and are dropped. */
   readonly errors: readonly LocatedError[];
   readonly warnings?: readonly string[];
   /** Names a place for the user: the file, line and key, or the variable. */

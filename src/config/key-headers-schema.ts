@@ -16,7 +16,9 @@ export const keyHeadersSchema = z
     Object.fromEntries(Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value])),
   );
 
-/** `checkKeyHeaders` reports those. A fault in the value would name the key, which may be a whole line with its secret. */
+/**
+ * `checkKeyHeaders` reports those. An error in the value would name the key, which may be a whole line with its secret.
+ */
 function withoutBadNames(headers: unknown): unknown {
   return isObject(headers)
     ? Object.fromEntries(Object.entries(headers).filter(([name]) => HEADER_NAME.test(name)))

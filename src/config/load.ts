@@ -1,3 +1,7 @@
+// Loading the config, from a YAML or JSON file or from environment variables. Both are first read into one raw form,
+// which the schemas (`*-schema.ts`) and the rules that span several keys (`rules.ts`) then check. Every error is
+// reported at once, with its place and without its value. The result is plain data, so that it can be sent to a worker.
+
 import type { z } from "zod";
 import { isObject } from "../util/json.js";
 import { type Environment, isProduction, proxySettings, readEnvironment } from "./environment.js";
@@ -14,7 +18,7 @@ export interface ConfigOptions {
   readonly envFile?: string | undefined;
 }
 
-/** From the file, or from the environment if there is none. Throws a `ConfigError` that lists every fault. */
+/** From the file, or from the environment if there is none. Throws a `ConfigError` that lists every error. */
 export async function loadConfig(options: ConfigOptions, env = readEnvironment(options.envFile)): Promise<Config> {
   return checkConfig(options.config === undefined ? readConfigEnv(env) : readConfigFile(options.config, env), env);
 }

@@ -7,19 +7,19 @@ import { readBinaryFile, readTextFile } from "../util/read-file.js";
 import type { ConfigPath, LocatedError } from "./errors.js";
 import { readBoolean } from "./scalars.js";
 
-// Rules that span several keys look at the config as it was written, not as it was parsed, so that they are reported
-// together with the faults of single values. They pass over whatever has the wrong type.
+// Rules that span several keys look at the config as it was written, not as it was parsed, so that their errors are
+// reported together with those of single values. They skip whatever has the wrong type.
 
 export const sectionOf = (value: unknown): JsonObject => (isObject(value) ? value : {});
 export const isOn = (value: unknown): boolean => typeof value === "string" && readBoolean(value) === true;
 export const stringsOf = (value: unknown): string[] =>
   [value].flat().flatMap((item) => (typeof item === "string" ? [item.trim()] : []));
 
-/** Collects faults below one place in the config. */
+/** Collects the errors below one place in the config. */
 export interface Report {
   error(path: ConfigPath, message: string): void;
   under(...path: ConfigPath): Report;
-  /** The text of the file that `section[key]` names; a fault if it cannot be read. */
+  /** The text of the file that `section[key]` names. Reports an error if it cannot be read. */
   file(key: string, section: JsonObject): string | undefined;
   /** The same, for a file that need not be text. */
   binaryFile(key: string, section: JsonObject): Buffer | undefined;

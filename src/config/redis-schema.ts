@@ -39,6 +39,10 @@ interface RedisUrl extends RedisLogin {
   readonly tls: boolean;
 }
 
+/**
+ * Undefined unless it is a plain Redis URL. ioredis's own parser takes almost any text, and lets a query set any
+ * option.
+ */
 function readUrl(value: string): RedisUrl | undefined {
   try {
     const { protocol, hostname, port, username, password, pathname, search, hash } = new URL(value);

@@ -29,7 +29,7 @@ export function syntaxErrors(
 ): [line: number, message: string][] {
   const lines = source.split("\n");
   const tabs = IS_JSON.test(source) ? [] : lines.flatMap((line, index) => (TAB_INDENT.test(line) ? [index + 1] : []));
-  // Alone, since the parser blames the lines around a tab for faults that they do not have.
+  // Reported alone, since the parser blames the lines around a tab for errors that they do not have.
   if (tabs.length > 0) return tabs.map((line) => [line, "indent with spaces, not tabs"]);
   const byLine = new Map<number, string>();
   for (const [line, error] of errors.toReversed())

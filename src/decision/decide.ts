@@ -1,3 +1,8 @@
+// The decision: whether a token is good and may do what is required. It is one synchronous function of a request, the
+// trust store (snapshots of keys, revocations and policies) and the time, and every endpoint calls it. Nothing in this
+// folder waits or does I/O. When a key is not in memory, the answer is a denial together with what was missing, and
+// `service/verifier.ts` may fetch that and ask again.
+
 import { bareToken } from "../token/parse.js";
 import { authenticate } from "./authenticate.js";
 import { type AuthenticatedToken, checkClaims } from "./authenticated-token.js";
@@ -19,7 +24,7 @@ import type { TokenCache } from "./token-cache.js";
 
 export interface DecisionRequest {
   readonly token: string;
-  /** `unreadable`: the door found an unknown or ill-typed field, so what was meant is not known. */
+  /** `unreadable`: the endpoint found an unknown or ill-typed field, so what was meant is not known. */
   readonly require?: Requirement | "unreadable" | undefined;
   readonly devIdentity?: DevIdentities | undefined;
   readonly http?: HttpAttributes | undefined;

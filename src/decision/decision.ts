@@ -30,7 +30,10 @@ export interface Decision {
   readonly answer: PublicAnswer;
   readonly principal: Principal | undefined;
   readonly claimsJson: string;
-  /** A door's encoding of this decision, kept here because one decision answers many requests. Only the last is kept. */
+  /**
+   * An endpoint's encoding of this decision, kept here because one decision answers many requests. Only the last is
+   * kept.
+   */
   encoding: { readonly format: unknown; readonly value: unknown } | undefined;
 }
 

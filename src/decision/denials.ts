@@ -1,6 +1,6 @@
 import { denial } from "./decision.js";
 
-/** The denials of authentication, made once so that a flood of bad tokens allocates and encodes nothing. */
+/** The denials of authentication. Each is made once, so that a flood of bad tokens encodes no replies. */
 export const DENY = {
   noToken: denial("token_missing", "the request has no token"),
   devIdentity: denial("dev_mode_rejected", "the request names a dev identity, and dev mode is off"),

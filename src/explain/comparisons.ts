@@ -77,7 +77,7 @@ const COMPARISONS: Record<Step, (evidence: Evidence) => Comparison> = {
   ]),
 };
 
-/** What a step wants, and what the token has. Both are empty where an earlier fault hides them. */
+/** What a step expects, and what the token has. Both are empty where an earlier failure hides them. */
 export function compare(step: Step, evidence: Evidence): Comparison {
   return evidence.token || step === "format" ? COMPARISONS[step](evidence) : UNKNOWN;
 }

@@ -1,3 +1,7 @@
+// Telling people why. `keyward explain` and the status page run the real decision on a token, note each check as it
+// begins, and report what the check expected, what it found and the likely fix. Nothing in this folder can change a
+// decision.
+
 import { STEPS, type Step } from "../decision/context.js";
 import { type DecisionRequest, decide } from "../decision/decide.js";
 import type { Decision, Mode, Principal } from "../decision/decision.js";
@@ -54,7 +58,7 @@ export interface ExplainOptions {
 
 /**
  * Decides on a pasted token as `Verify` does, and says why. Like `Verify` it may wait for an unknown key, within the
- * issuer's budget. It counts and logs nothing, and leaves the token cache alone.
+ * issuer's refresh rate limit. It counts and logs nothing, and leaves the token cache alone.
  */
 export async function explainToken(pasted: string, state: State, options: ExplainOptions = {}): Promise<Explanation> {
   const { clock = systemClock, require, http } = options;
@@ -106,7 +110,7 @@ function traceDecision(request: DecisionRequest, { trustStore }: State, clock: C
 }
 
 function resultOf(step: Step, begun: readonly Step[], decision: Decision): StepResult {
-  // A faulty requirement and a missing token are denied before any step begins.
+  // An invalid requirement and a missing token are denied before any step begins.
   const last = begun.at(-1) ?? (decision.reason === "token_missing" ? "format" : "requirement");
   if (!decision.allow && step === last) return "failed";
   const wentOnWithoutKey = begun.includes("audience") && !begun.includes("signature");

@@ -1,5 +1,7 @@
-// Drafts the config that `keyward init` writes. No I/O. Where it cannot know a value it writes one that no token has,
-// never one that every token has.
+// `keyward init`: drafting a config from a sample token or an issuer's URL (`sample.ts`), with what is known of each
+// provider (`providers.ts`). Where the draft cannot know a value, it has one that no token has, never one that every
+// token has.
+
 import { Document, isCollection, isScalar, visit } from "yaml";
 import { PLACEHOLDER } from "../explain/config-warnings.js";
 import {

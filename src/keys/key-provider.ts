@@ -1,21 +1,25 @@
+// The signing keys of an issuer. A key source (`sources/`) fetches a document, `jwk/` imports its keys, and `refresh/`
+// repeats that in the background, taking turns with other replicas through `shared/`. Each refresh yields an immutable
+// snapshot, which is all that a decision reads. The rest of the service sees only the interface below.
+
 import type { Wait } from "../util/bounded-wait.js";
 import type { Cancel } from "../util/clock.js";
 import type { Breaker } from "./refresh/circuit-breaker.js";
 import type { KeySnapshot } from "./snapshot.js";
 
-/** One issuer's keys, kept fresh: what the rest of the service sees of the machinery behind them. */
+/** One issuer's keys, kept fresh in the background. */
 export interface KeyProvider {
   snapshot(): KeySnapshot;
   breaker(): Breaker;
   /** The snapshot lacks this kid. May start a refresh; the wait is at most `unknown_kid_wait`. */
   awaitKid(kid: string, requestId?: string): Wait;
-  /** What the snapshot says of this kid may be out of date. May start a refresh, within the same budget. */
+  /** What the snapshot says of this kid may be out of date. May start a refresh, within the same rate limit. */
   recheckKid(kid: string, requestId?: string): void;
   /** The keys are in use. Starts a refresh that is due, for an on-demand source or for stale keys. */
   use(nowMs: number, requestId?: string): void;
   /** As `use`, and waits for that refresh or for the first load, at most `unknown_kid_wait`. */
   awaitKeys(requestId?: string): Wait;
-  /** Fetches now, whatever the budget and the breaker say. Resolves when a fetch that began after the call has ended. */
+  /** Fetches now, despite the rate limit and the breaker. Resolves when a fetch that began after the call has ended. */
   refresh(requestId?: string): Promise<void>;
   /** Tells of each new snapshot. */
   subscribe(listener: () => void): Cancel;

@@ -65,6 +65,7 @@ export function groupByKid(keys: readonly HeldKey[]): Map<string, HeldKey[]> {
   return groupBy(keys, (key) => [key.kid]);
 }
 
+/** Unlike `Map.groupBy`, which Node 20 lacks anyway, it may put a key in several groups. */
 function groupBy(keys: readonly HeldKey[], namesOf: (key: PublicKey) => string[]): Map<string, HeldKey[]> {
   const groups = new Map<string, HeldKey[]>();
   for (const held of keys) {

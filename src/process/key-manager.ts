@@ -11,7 +11,7 @@ export interface KeyManager {
   readonly openKeyProvider: OpenKeyProvider;
   /** Undefined without `redis` in the config. */
   redisHealth(): DependencyHealth | undefined;
-  /** Feeds are closed by whoever opened them. */
+  /** Key providers are closed by whoever opened them. */
   close(): Promise<void>;
 }
 

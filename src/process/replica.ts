@@ -1,3 +1,6 @@
+// Running Keyward as one process or as several. A replica is what an operator starts, reloads and stops. It has one key
+// manager, which fetches keys, and serves either in the same process (`standalone.ts`) or in workers (`workers/`).
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { collectDefaultMetrics } from "prom-client";
 import type { Config } from "../config/schema.js";
@@ -20,7 +23,7 @@ export async function reloadService(service: Service, next: Config): Promise<voi
   service.host.logs.log.level = next.logLevel;
 }
 
-/** The service and its doors in this process. */
+/** Starts the service and its listeners in this process. */
 export async function startServing(
   config: Config,
   host: Host,

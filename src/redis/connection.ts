@@ -1,10 +1,21 @@
+// The connection to Redis, which both the shared key store and the Redis store use. It finds the primary (alone, behind
+// Sentinel or in a Cluster), bounds every call, and connects again after a failure.
+//
+// ioredis speaks the protocol and asks the Sentinels, but its `retryStrategy` is off, and each of its clients is used
+// for one connection only. A write and the WAIT that confirms it must share a connection, and a client that reconnects
+// between the two would confirm a write that the new primary may never have had. A reconnect of its own would also skip
+// the probe in `dial.ts`, which tells a primary from a demoted one.
+
 import type { Redis } from "ioredis";
 import { type Cancel, every, systemClock } from "../util/clock.js";
 import { createDialer, probe } from "./dial.js";
 import { asRedisError, inTime, RedisError, replyCode } from "./errors.js";
 import type { RedisConfig } from "./settings.js";
 
-/** A connection can die, freeze or be left on a demoted primary without a sign, so it is tried this often. */
+/**
+ * A connection can die, freeze or be left on a demoted primary without a sign, so it is tried this often. ioredis's
+ * `keepAlive` is TCP's, which notices only the first of these.
+ */
 const HEARTBEAT_MS = 1000;
 const FIRST_RETRY_MS = 50;
 const MAX_RETRY_MS = 1000;

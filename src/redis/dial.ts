@@ -51,7 +51,10 @@ export function createDialer(config: RedisConfig, signal: AbortSignal): () => Pr
 
   const connectTo = (node: Address): Promise<Redis> => connect({ ...node, ...tlsOption("tls", config, node.host) });
 
-  /** All our keys are in one slot, and any node of a cluster says who has it. */
+  /**
+   * All our keys are in one slot, and any node of a cluster says who has it. ioredis's `Cluster` is not used: it sends
+   * a command without keys, such as WAIT, to a random node, and needs permission for the CLUSTER commands.
+   */
   async function connectToOwner(): Promise<Redis> {
     let failure: unknown;
     for (const node of owner ? [owner, ...topology.nodes] : topology.nodes) {

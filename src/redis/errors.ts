@@ -43,7 +43,10 @@ export function asRedisError(error: unknown): RedisError {
   return new RedisError(code === "Error" ? "the connection to Redis was lost" : `cannot reach Redis (${code})`);
 }
 
-/** Rejects if `work` takes longer. An answer that came in time, while this process was busy, still counts. */
+/**
+ * Rejects if `work` takes longer. An answer that came in time, while this process was busy, still counts. ioredis's
+ * `commandTimeout` and `socketTimeout` fire before such an answer is read, so a pause here would pass for a dead Redis.
+ */
 export function inTime<T>(timeoutMs: number, work: Promise<T>, onLate?: (error: RedisError) => void): Promise<T> {
   return new Promise((resolve, reject) => {
     let settled = false;

@@ -1,4 +1,6 @@
-// How gateways and the guards of `keyward/client` find the token in an end user's request.
+// Reading an end user's HTTP request: its token, its dev identity, and any override of its method. The gateway
+// endpoints and the guards of `keyward/client` share this folder, so that the two cannot read one request differently.
+// This file finds the token.
 
 const OTHER_SCHEME = /^(?!bearer\s)[^\s,]+\s/i;
 /**

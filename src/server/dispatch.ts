@@ -26,7 +26,7 @@ export interface Dispatcher {
   readonly onStream: StreamHandler;
 }
 
-/** Sends each request to the fast lane, to Connect, or to a route. No request can make it throw. */
+/** Sends each request to the fast path, to Connect, or to an HTTP route. No request can make it throw. */
 export function createDispatcher(routes: ListenerRoutes, log: Logger): Dispatcher {
   const handlers = createHandlers(routes.mounts, log);
   const fastPaths = new Map(routes.fastPaths.map((fastPath) => [pathOf(fastPath.method), fastPath]));

@@ -26,7 +26,7 @@ import { createStatusRoutes } from "./status/routes.js";
 /** All that one listener serves. */
 export interface ListenerRoutes {
   readonly mounts: readonly Mount[];
-  /** Short cuts for the plain forms of some of the mounted methods. */
+  /** These answer the plain forms of some of the mounted methods without Connect. */
   readonly fastPaths: readonly FastPath[];
   readonly httpRoutes: readonly Route[];
   readonly quotas: Quotas;

@@ -1,3 +1,7 @@
+// The endpoints of the service. This file opens the listeners (`transport/`), `listener-routes.ts` says what each of
+// them serves, and `dispatch.ts` sends a request to the fast path, to Connect (`rpc/`) or to an HTTP route. Endpoints
+// only translate: whether a caller is allowed is decided in `decision/`.
+
 import type { SecureContextOptions } from "node:tls";
 import { Gauge, type Registry } from "prom-client";
 import { createAdmin } from "../admin/admin.js";
@@ -20,7 +24,7 @@ export interface Addresses {
   readonly publicUrl: string | undefined;
 }
 
-/** The service's doors. */
+/** The open listeners. */
 export interface Server {
   readonly addresses: Addresses;
   /** Reads the TLS files anew. */

@@ -7,7 +7,7 @@ export type ServiceErrorCode =
   | "unauthenticated"
   | "permission_denied";
 
-/** A failure that the caller is told of, message and all. Each door turns it into its own status. */
+/** A failure that the caller is told of, with its message. Each endpoint turns it into its own kind of status. */
 export class ServiceError extends Error {
   constructor(
     readonly code: ServiceErrorCode,

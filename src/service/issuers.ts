@@ -15,10 +15,10 @@ export interface Issuer extends IssuerConfig {
 /** By name. */
 export type Issuers = ReadonlyMap<string, Issuer>;
 
-/** `initial`: keys that an earlier feed had from the same place. */
+/** `initial`: the keys that an earlier key provider had from the same source. */
 export type OpenKeyProvider = (issuer: IssuerConfig, initial: KeySnapshot | undefined) => Promise<KeyProvider>;
 
-/** Opens feeds that fetch in this process; those that have a board take turns with other replicas. */
+/** Opens key providers that fetch in this process. Those with a shared key store take turns with other replicas. */
 export function localKeyProviders(
   { proxy }: Config,
   clock: Clock,
@@ -45,12 +45,14 @@ export function localKeyProviders(
   };
 }
 
-/** Equal for two configs exactly when one feed can serve both. */
+/** Equal for two configs exactly when one key provider can serve both. */
 export function keyProviderId({ rules, source, refresh }: IssuerConfig): string {
   return JSON.stringify([rules.name, source, refresh]);
 }
 
-/** The issuers of a config, keeping the feeds and keys of `previous` where they still apply. Closes none of those. */
+/**
+ * The issuers of a config. The key providers and keys of `previous` are kept where they still apply; none is closed.
+ */
 export async function openIssuers(
   configs: readonly IssuerConfig[],
   open: OpenKeyProvider,
@@ -76,7 +78,7 @@ export async function openIssuers(
 /** A fetch ends at its own timeout. This bounds a longer one. */
 export const MAX_FIRST_LOAD_WAIT_MS = 60_000;
 
-/** Resolves when the feed's first load has been tried. Not bound by `unknown_kid_wait`, which is for requests. */
+/** Resolves when the first load has been tried. `unknown_kid_wait` does not bound this, since it is for requests. */
 export async function awaitFirstLoad(keyProvider: KeyProvider, clock: Clock): Promise<void> {
   if (firstLoadTried(keyProvider.snapshot())) return;
   let unsubscribe = (): void => {};
@@ -89,7 +91,7 @@ export async function awaitFirstLoad(keyProvider: KeyProvider, clock: Clock): Pr
   unsubscribe();
 }
 
-/** Closes the feeds of `issuers`, except those that `kept` goes on with. */
+/** Closes the key providers of `issuers`, except those that `kept` still uses. */
 export async function closeIssuers(issuers: Issuers, kept?: Issuers): Promise<void> {
   const unused = [...issuers].filter(([name, { keyProvider }]) => kept?.get(name)?.keyProvider !== keyProvider);
   await Promise.all(unused.map(([, { keyProvider }]) => keyProvider.close()));

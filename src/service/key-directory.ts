@@ -110,7 +110,7 @@ export function createKeyDirectory(state: () => State, apiKeys: ApiKeyCache | un
     if (alg !== "" && !algorithm) throw new ServiceError("invalid_argument", "alg: is not a supported algorithm");
 
     let result = search(kid, issuer, requestId);
-    // The store first: finding an API key there must not spend the issuers' budgets.
+    // The store first: finding an API key there must not count against the issuers' refresh rate limits.
     if (result.found.length === 0 && result.apiKeyWait) {
       await result.apiKeyWait();
       result = search(kid, issuer, requestId);

@@ -1,3 +1,7 @@
+// Keyward without its endpoints. This folder wires the config, the key providers and the store to the decision, and
+// adds all that may wait: for an unknown key, for a turn in a batch, for a reload. Nothing here knows of HTTP or
+// Connect; `server/` calls the `Service` below.
+
 import type { Registry } from "prom-client";
 import type { Config } from "../config/schema.js";
 import { API_KEYS_ISSUER } from "../decision/issuers.js";
@@ -29,7 +33,7 @@ export interface Host {
   redisHealth(): DependencyHealth | undefined;
 }
 
-/** Keyward without its doors. Nothing here knows of HTTP or Connect. */
+/** All that an endpoint may call. */
 export interface Service extends KeyDirectory {
   readonly host: Host;
   readonly storage: Storage | undefined;
@@ -75,7 +79,7 @@ export async function createService(config: Config, host: Host): Promise<Service
     watchKeys: createKeyWatch({ state, subscribe: changed.subscribe, clock }),
     health() {
       const nowMs = clock.now();
-      // A service that is not ready gets no requests, so the probe itself has to be the demand that heals it.
+      // A service that is not ready gets no requests, so the probe itself has to start the refresh that heals it.
       for (const { keyProvider } of current.issuers.values())
         if (!hasUsableKeys(keyProvider.snapshot(), nowMs)) keyProvider.use(nowMs);
       return assessHealth({

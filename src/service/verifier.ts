@@ -23,7 +23,7 @@ export interface VerifierOptions {
 /** Of the tokens of all requests that wait; their number is bounded where they wait. */
 const MAX_WAITING_BYTES = 64 * 1024 * 1024;
 
-/** Wraps the decision in all that waits: it supplies what a decision wanted, and asks once more. */
+/** Wraps the decision in all that waits: it fetches what a decision was missing, and asks once more. */
 export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOptions): Verify {
   let waitingBytes = 0;
 
@@ -48,7 +48,7 @@ export function createVerifier({ state, apiKeys, clock, telemetry }: VerifierOpt
     waitingBytes -= request.token.length;
     const { trustStore, cache } = state();
     const { decision, missing } = decide(request, { trustStore, nowMs: clock.now() }, cache);
-    // A reload has closed the feed that the request was waiting for, and the new one has not been asked.
+    // A reload has closed the key provider that the request was waiting for, and the new one has not been asked.
     const again = state() !== before && missing && supply(missing, requestId);
     if (again instanceof Promise) return decideAfter(again, request, startMs, requestId);
     telemetry.decided(decision, performance.now() - startMs, requestId);

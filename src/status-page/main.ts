@@ -1,3 +1,7 @@
+// The status page's script, which runs in the browser and is compiled apart from the server. It follows the stream of
+// reports (`wire.ts`) and draws each one. It makes elements only through `dom.ts`, so that no text from a provider or a
+// token can become markup.
+
 import { type Watcher, watch } from "./connection.js";
 import { byId, el, patch } from "./dom.js";
 import { events, latestEvent } from "./events.js";

@@ -41,7 +41,7 @@ export function revokedAtMsOf(
   );
 }
 
-/** The API keys in use. An entry stays right because the mirror reports every change to it. */
+/** The API keys in use. An entry stays right because the revocation cache reports every change to it. */
 export interface ApiKeyCache extends ApiKeyView, ApiKeyReader {
   /** Resolves when it is worth peeking again. Never rejects. */
   load(kid: string): Wait;
@@ -53,7 +53,7 @@ export interface ApiKeyCacheOptions {
   readonly store: Pick<Store, "getApiKeys">;
   readonly revocationCache: () => RevocationCache;
   readonly clock: Clock;
-  /** Entries serve for this long after the mirror last heard from the store. */
+  /** Entries are used for this long after the revocation cache last heard from the store. */
   readonly maxStaleMs: number;
 }
 

@@ -19,7 +19,7 @@ export interface RevocationCacheStatus {
   readonly lost: number;
 }
 
-/** What a mirror obeys, and a new one may not learn from the store. */
+/** What a running worker hands to a new one: revocations that it enforces, and that the store may have lost. */
 export interface HandoverState {
   readonly lost: readonly Revocation[];
   readonly revokedApiKeys: readonly [kid: string, revokedAtMs: number][];
@@ -34,7 +34,7 @@ export interface RevocationCache extends RevocationView {
   sync(): Promise<void>;
   status(): RevocationCacheStatus;
   handoverState(): HandoverState;
-  /** Obeys another mirror's legacy too. The next `sync` counts what the store lacks of it. */
+  /** Enforces another worker's handover state too. The next `sync` counts how much of it the store lacks. */
   inherit(handoverState: HandoverState): void;
   /** Tells when the revoked signing keys may have changed. */
   subscribe(listener: () => void): Cancel;

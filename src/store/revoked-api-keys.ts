@@ -9,9 +9,9 @@ const KIDS_PER_CHECK = 250;
 export interface RevokedApiKeys {
   readonly read: Store["getApiKeys"];
   changed(kid: string, revokedAtMs: number | undefined): void;
-  /** The store has lost writes. */
+  /** Marks all for a recheck, because the store has lost writes. */
   recheckAll(): void;
-  /** Asks the store about those that are in doubt. */
+  /** Asks the store about those that are marked for a recheck. */
   check(): Promise<void>;
   /** How many the store has as good keys. */
   lost(): number;

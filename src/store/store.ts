@@ -1,3 +1,8 @@
+// The store of API keys and revocations: one interface, with back ends in `sqlite/` and `redis/` and a backup format in
+// `export/`. A decision never waits for it. `revocation-cache.ts` holds all revocations in memory by following the
+// store's log of changes, and `api-key-cache.ts` holds the API keys in use. The same log keeps workers and replicas in
+// step.
+
 import { createHash } from "node:crypto";
 import type { Cancel } from "../util/clock.js";
 import { errorCode } from "../util/errors.js";
@@ -83,14 +88,14 @@ export interface Store extends ApiKeyReader {
   getApiKey(kid: string): Promise<ApiKeyRecord | undefined>;
   /** Those of the kids that exist, in any order. */
   getApiKeys(kids: readonly string[]): Promise<ApiKeyRecord[]>;
-  /** A kid that exists keeps its record, but takes on a revocation that the new record has. */
+  /** A kid that exists keeps its record, but becomes revoked if the new record is. */
   putApiKeys(records: readonly ApiKeyRecord[]): Promise<void>;
   /** By kid, descending. */
   listApiKeys(page: Page & { readonly subject?: string | undefined }): Promise<ApiKeyRecord[]>;
   /** The record after the write; undefined for an unknown kid. The first time of revocation stays. */
   revokeApiKey(kid: string, atMs: number): Promise<ApiKeyRecord | undefined>;
 
-  /** The entries after the write. One that exists keeps the later of each time, so a write never narrows it. */
+  /** The entries after the write. An existing one keeps the later `revokedAtMs` and the later `expiresAtMs`. */
   putRevocations(revocations: readonly Revocation[]): Promise<Revocation[]>;
   /** By id, ascending. */
   listRevocations(page: Page): Promise<Revocation[]>;

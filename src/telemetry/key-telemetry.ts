@@ -13,7 +13,7 @@ import type { Logs } from "./log.js";
 /** Metrics, logs and audit of the process that fetches keys. */
 export interface KeyTelemetry {
   refreshed(issuer: IssuerConfig, report: RefreshReport): void;
-  /** Follows a feed until the result is called. */
+  /** Reports on a key provider until the returned function is called. */
   follow(issuer: string, keyProvider: KeyProvider): () => void;
 }
 

@@ -1,3 +1,7 @@
+// Logs, the audit trail, metrics and traces. None of them ever holds a token or a claim: where a line must refer to a
+// subject or to a token's kid, it has the hash from `logHash`. This file opens the logs; the others record decisions
+// and key refreshes.
+
 import { createHash } from "node:crypto";
 import { destination, type Logger, pino, stdTimeFunctions } from "pino";
 import type { OtlpProtocol } from "../config/tracing.js";

@@ -44,7 +44,7 @@ const EXPORTERS = {
 /** A collector that is down must neither hold up a shutdown nor fill the log. */
 const FLUSH_TIMEOUT_MS = 2000;
 const ERROR_LOG_PERIOD_MS = 60_000;
-/** The gRPC codes that are the server's fault: unknown, deadline exceeded, unimplemented, internal, unavailable, data loss. */
+/** The gRPC codes of server errors: unknown, deadline exceeded, unimplemented, internal, unavailable, data loss. */
 const SERVER_ERRORS = new Set([2, 4, 12, 13, 14, 15]);
 
 export async function startTracing(protocol: OtlpProtocol, log: Logger): Promise<Tracing> {
@@ -81,13 +81,13 @@ export async function startTracing(protocol: OtlpProtocol, log: Logger): Promise
       });
     },
     decided({ allow, mode, reason, principal }) {
-      const facts = {
+      const attributes = {
         "keyward.allow": allow,
         "keyward.mode": mode,
         "keyward.reason": reason,
         "keyward.issuer": principal?.issuer,
       };
-      active.getStore()?.setAttributes(facts);
+      active.getStore()?.setAttributes(attributes);
     },
     refreshed(issuer, { trigger, requestId, durationMs, snapshot }) {
       // A scheduled refresh inherits the context of whichever request once set its timer.

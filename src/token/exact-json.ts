@@ -1,3 +1,6 @@
+// `JSON.parse` rounds integers past 2^53, so that two 64-bit ids can become one. This module keeps them, as bigints. A
+// reviver could do that from the source text of each number, but Node 20 does not pass it.
+
 import { isObject, type JsonObject } from "../util/json.js";
 
 // `JSON.parse` rounds integers past 2^53, so that two 64-bit ids can become one. This module keeps them, as bigints.

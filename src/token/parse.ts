@@ -1,3 +1,7 @@
+// Reading a JWT. This folder knows the formats: the compact JWS, the algorithms, signatures, and the claims and where
+// providers put them. It does no I/O and decides nothing, so whatever it returns is still untrusted; `decision/`
+// applies an issuer's rules to it.
+
 import { isUtf8 } from "node:buffer";
 import type { JsonObject } from "../util/json.js";
 import { memoized } from "../util/memo.js";

@@ -1,3 +1,7 @@
+// `util/` holds small helpers that know nothing of tokens, keys or Keyward's other parts. This one is the clock. Code
+// takes its time and its timers from a `Clock`, and not from `node:timers`, so that a test can move through days of
+// refreshes and deadlines in an instant.
+
 /** Time and timers, injected so that tests can drive them. */
 export interface Clock {
   /** Milliseconds since the Unix epoch. */

@@ -1,4 +1,7 @@
-/** Enough for the headers and scope lists of many issuers. When it is full it starts afresh, so junk cannot grow it. */
+/**
+ * Enough for the headers and scope lists of many issuers. When it is full it starts afresh, so bad input cannot grow
+ * it.
+ */
 const MAX_ENTRIES = 512;
 const MAX_TEXT_LENGTH = 512;
 

@@ -708,7 +708,7 @@ export const AdminService: GenService<{
     output: typeof DeleteRevocationResponseSchema;
   },
   /**
-   * Fetches now, whatever the budget and the breaker say. A failed fetch is reported in the response.
+   * Fetches now, despite the rate limit and the circuit breaker. A failed fetch is reported in the response.
    *
    * @generated from rpc keyward.v1.AdminService.RefreshKeys
    */

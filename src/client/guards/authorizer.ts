@@ -1,3 +1,7 @@
+// Guards protect the handlers of a backend, and there is one for each framework. A guard only adapts its framework's
+// request and response. The authorizer below, which they share, works out the requirement, asks Keyward, and remembers
+// the answer for the rest of the request.
+
 import { errorCode } from "../../util/errors.js";
 import type { Client } from "../client.js";
 import { type Allowed, type Authenticated, type Decision, deny } from "../decision.js";
@@ -40,7 +44,7 @@ export interface Authorizer {
 /** The rule of a route that declares nothing. */
 export const AUTHENTICATED: Rule<unknown[]> = { access: "protect", requirement: {} };
 
-/** Throws for a fixed demand that is faulty, so that it shows at start-up and not as a 500. */
+/** Throws for a fixed requirement that is invalid, so that it shows at start-up and not as a 500. */
 export function createRule<Args extends unknown[]>(
   access: Access,
   requirement: RequirementSource<Args>,

@@ -39,7 +39,7 @@ export interface HttpGuard<
   gate<Request extends IncomingMessage = AppRequest, Response extends ServerResponse = AppResponse>(options?: {
     readonly public?: (request: Request, response: Response, next: Next) => unknown;
   }): (request: Request, response: Response, next: Next) => unknown;
-  /** Runs the handler only for a caller who meets the demand. */
+  /** Runs the handler only for a caller who meets the requirement. */
   readonly protect: Wrap<"protect", AppRequest, AppResponse>;
   /** The same, but also for a caller without a token. It belongs among the public routes. */
   readonly optional: Wrap<"optional", AppRequest, AppResponse>;

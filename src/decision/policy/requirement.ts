@@ -1,3 +1,7 @@
+// Authorization: what an authenticated caller must be or have. A requirement comes with a request, and a policy is a
+// named requirement in the config, which may add a CEL expression over the claims and the HTTP request. Whatever cannot
+// be obeyed exactly as written is a denial.
+
 import { type Decision, denial, type Principal } from "../decision.js";
 import { DENY } from "../denials.js";
 

@@ -1,3 +1,6 @@
+// `keyward check`: a report on a config after each of its key sources, its store and its Redis has been tried once,
+// with warnings about settings that are valid but likely not meant. No service is started, and no store is created.
+
 import { API_KEYS_ISSUER } from "../../decision/issuers.js";
 import { isKeyRevoked } from "../../decision/revoked-keys.js";
 import type { RevocationView } from "../../decision/trust-store.js";

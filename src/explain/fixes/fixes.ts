@@ -1,3 +1,7 @@
+// The likely fix for each denial, in sentences for the person who runs Keyward. This file picks the advice by the
+// denial, and the others work it out from the token. No advice may let in more than the operator means to, so some
+// obvious remedies, such as adding the token's audience to the config, are never given.
+
 import { servesPurpose } from "../../decision/authenticate.js";
 import type { Decision } from "../../decision/decision.js";
 import { DENY } from "../../decision/denials.js";
@@ -92,7 +96,7 @@ const BY_REASON: Partial<Record<Reason, Fix>> = {
   policy_denied:
     "Compare the policy's cel with the token's claims, and with the request's method, path and host. An expression that reads a missing claim denies.",
   invalid_requirement: ({ state }) =>
-    `Mend the requirement. The config's policies: ${listed([...state.trustStore.policies.keys()]) || "none"}.`,
+    `Fix the requirement. The config's policies: ${listed([...state.trustStore.policies.keys()]) || "none"}.`,
   store_unavailable: "No token is allowed until the store has been read. Run keyward check to see why it cannot be.",
 };
 

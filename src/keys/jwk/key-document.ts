@@ -1,3 +1,7 @@
+// Importing public keys, from every form in which providers and consoles hand them out. This file recognises the kind
+// of document, and `public-key.ts` checks each key. A key that cannot be trusted to verify is skipped with a reason,
+// and does not spoil the others. There is no I/O here.
+
 import { X509Certificate } from "node:crypto";
 import { asIdentifier } from "../../token/claims.js";
 import { parseExact } from "../../token/exact-json.js";

@@ -8,17 +8,19 @@ import { createRateLimiter } from "./rate-limiter.js";
 import { createRefresher, type RefresherOptions } from "./refresher.js";
 import { createUnknownKidTracker, type UnknownKid } from "./unknown-kid-tracker.js";
 
-/** Flights that one request waits for: one that began too early, and the next. In a fleet, the first load comes before. */
+/**
+ * One request waits for a refresh that began too early, and for the next. In a fleet, the first load may come before.
+ */
 const MAX_AWAITED_REFRESHES = 3;
 
-/** A feed that fetches for itself. Decides which requests may cause a refresh, and which wait for one. */
+/** A key provider that fetches for itself. It decides which requests may cause a refresh, and which wait for one. */
 export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
   const { clock, settings } = options;
   const unknownKids = createUnknownKidTracker(clock, settings.unknownKidCooldownMs);
   const refresher = createRefresher({ ...options, cooldowns: unknownKids });
   const rateLimiter = createRateLimiter();
   const wait = createBoundedWait(clock, settings.unknownKidWaitMs);
-  /** A refresh owed to kids that met an empty budget. */
+  /** Cancels the refresh that is planned for kids which came when the rate limit was reached. */
   let cancelDeferred: Cancel | undefined;
   /** The latest of those kids. */
   let deferred: UnknownKid = { afterFetch: 0, at: 0 };
@@ -122,6 +124,7 @@ export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
     awaitKeys,
     awaitKid,
     recheckKid(kid, requestId) {
+      // The prefix keeps its cooldown apart from that of an unknown kid. Replicas share cooldowns, so it must not change.
       const unknownKid = track(`doubt ${kid}`);
       if (unknownKid) void fetchRateLimited(requestId, unknownKid.at, () => !covered(unknownKid));
     },

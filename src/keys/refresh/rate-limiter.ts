@@ -18,7 +18,7 @@ export function createRateLimiter(): RateLimiter {
   let fullAtMs = 0;
   return {
     delayMs(nowMs) {
-      // The clamp keeps a clock that was set back from emptying the budget for as long.
+      // The clamp keeps a clock that was set back from emptying the bucket for as long.
       fullAtMs = Math.min(fullAtMs, nowMs + RATE_LIMIT_BURST * RATE_LIMIT_REFILL_MS);
       return Math.max(0, fullAtMs - (RATE_LIMIT_BURST - 1) * RATE_LIMIT_REFILL_MS - nowMs);
     },

@@ -1,6 +1,7 @@
 // Refreshing an issuer's keys in the background. The refresher runs one fetch at a time, on a schedule, and backs off
 // behind a circuit breaker when the source fails; in a fleet it first waits for its turn. `local-key-provider.ts` sits
 // on top of it, and decides which tokens with an unknown kid may cause a refresh, within a rate limit.
+
 import { randomUUID } from "node:crypto";
 import type { Cancel, Clock } from "../../util/clock.js";
 import { createNotifier } from "../../util/notifier.js";
@@ -19,15 +20,15 @@ import { createSchedule } from "./schedule.js";
 import { createSnapshotHolder } from "./snapshot-holder.js";
 import type { Cooldowns } from "./unknown-kid-tracker.js";
 
-/** After a shared failure the others get to retry first, in case the fault is this replica's. */
+/** After a shared failure the others get to retry first, in case the cause lies with this replica. */
 const RETRY_HANDICAP_MS = 100;
-/** Flights that a forced fetch lets go first. More cannot follow one another without a fetch among them. */
+/** Refreshes that a forced one lets go first. More cannot follow one another without a fetch among them. */
 const MAX_JOINED = 3;
 
 /** Why an unknown kid asks for a fetch. Only a fleet, where another replica may do the fetching, needs to know. */
 export interface UnknownKidRequest {
   wanted(): boolean;
-  /** There was no fetch of our own. With a delay, that is because the fleet's budget is empty for so long. */
+  /** This replica did not fetch. A delay means that the fleet's rate limit is reached for so long. */
   skipped(rateLimitDelayMs: number): void;
 }
 
@@ -193,7 +194,7 @@ export function createRefresher(options: RefresherOptions): Refresher {
 
   async function fetchAnew(trigger: Trigger, requestId?: string): Promise<void> {
     await (active && finished);
-    // In a fleet, a flight for another reason may end without any fetch.
+    // In a fleet, a refresh for another reason may end without any fetch.
     for (let joined = 0; coordinator && active && active.trigger !== trigger && joined < MAX_JOINED; joined++)
       await finished;
     await fetch(trigger, requestId);

@@ -2,7 +2,7 @@ import { hash } from "node:crypto";
 import { LRUCache } from "lru-cache";
 import type { Clock } from "../../util/clock.js";
 
-/** Kids remembered per issuer. Forgetting one costs at most a refresh, which the budget bounds. */
+/** Kids remembered per issuer. Forgetting one costs at most a refresh, which the rate limit bounds. */
 export const MAX_REMEMBERED_KIDS = 4096;
 /** Told to other replicas, those seen last first. More than a few cool down only in a flood of ever new kids. */
 export const MAX_SHARED_COOLDOWNS = 64;
@@ -22,13 +22,19 @@ export interface Cooldown {
   readonly untilMs: number;
 }
 
-/** If each replica cooled a kid down for itself, one stale token would cost a fetch on each, and empty the fleet's budget. */
+/**
+ * Cooldowns are shared. Otherwise one stale token would cost a fetch on each replica, and use up the fleet's rate
+ * limit.
+ */
 export interface Cooldowns {
   list(): Cooldown[];
   learn(cooldowns: readonly Cooldown[]): void;
 }
 
-/** The kids that have asked for a refresh. */
+/**
+ * The unknown kids that have asked for a refresh. One that a refresh did not bring may not ask again during its
+ * cooldown.
+ */
 export interface UnknownKidTracker extends Cooldowns {
   /** Undefined while the kid cools down. `started`: how many fetches have begun. */
   track(kid: string, started: number): UnknownKid | undefined;

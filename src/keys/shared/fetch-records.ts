@@ -1,4 +1,4 @@
-// What replicas post on a board. Part of the stored format: a change needs a new version.
+// The records that a replica publishes after a fetch. They are a stored format: a change needs a new version.
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
 import { parseObject } from "../../util/json.js";
@@ -10,7 +10,7 @@ import { type Cooldown, MAX_SHARED_COOLDOWNS } from "../refresh/unknown-kid-trac
 import { MAX_EXPIRED_KIDS, MAX_RETIRED_KEYS } from "../rotation.js";
 import { type HeldKey, isCurrent, type KeySnapshot } from "../snapshot.js";
 
-/** Of the fetch that a notice tells of. */
+/** Of the fetch that a record describes. */
 export interface FetchInfo {
   readonly requestId: string;
   readonly durationMs: number;
@@ -33,11 +33,11 @@ export interface FailureRecord extends FetchInfo {
   readonly confirmed: boolean;
 }
 
-/** Notices hold times by the board's clock, so the replicas' clocks need not agree. */
+/** Records hold times by the store's clock, so the replicas' clocks need not agree. */
 export interface StoreTime {
   /** In microseconds. */
   readonly now: number;
-  /** The board's clock less ours. */
+  /** The store's clock minus ours. */
   readonly offsetMs: number;
 }
 
@@ -73,7 +73,7 @@ const failureSchema = z.object({
   confirmed: z.boolean(),
 });
 
-/** The board reads the start of the text, so these members come first and in this order. */
+/** The Redis scripts read the start of the text, so these members come first and in this order. */
 function write(ticket: number, { requestId, durationMs }: FetchInfo, body: object): string {
   return JSON.stringify({ version: 1, ticket, id: randomUUID(), requestId, durationMs, ...body });
 }
@@ -98,7 +98,10 @@ export function writeKeysRecord(record: KeysRecord, ticket: number, { offsetMs }
   });
 }
 
-/** Undefined for junk. Keys pass the checks of fetched ones; a replica posts no others, so one bad key spoils all. */
+/**
+ * Undefined for a corrupt record. Its keys get the checks of fetched ones; a replica publishes no key that fails those,
+ * so one bad key makes the whole record corrupt.
+ */
 export function readKeysRecord(
   json: string,
   { now, offsetMs }: StoreTime,
@@ -133,7 +136,7 @@ export function writeFailureRecord(record: FailureRecord, ticket: number, { offs
   return write(ticket, record, { ...body, ...shift(breaker, offsetMs) });
 }
 
-/** Undefined for junk, which includes a pause longer than any breaker's. */
+/** Undefined for a corrupt record, which includes one with a pause longer than any breaker's. */
 export function readFailureRecord(
   json: string,
   { now, offsetMs }: StoreTime,

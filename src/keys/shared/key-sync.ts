@@ -16,19 +16,29 @@ import {
 } from "./fetch-records.js";
 import type { LeaseRequest, RecordKind, SharedKeyStore, SharedState } from "./shared-key-store.js";
 
-/** A failure stays posted this long past its retry, so that the next one to fail knows that it is not the first. */
+/**
+ * A failure record outlives its retry by this much, so that the next replica to fail knows that it is not the first.
+ */
 const FAILURE_LINGER_MS = 60_000;
-/** The most that a breaker makes of a `Retry-After`. A posted pause beyond this and `breaker_open` is junk. */
+/**
+ * The most that a breaker makes of a `Retry-After`. A record with a pause beyond this and `breaker_open` is corrupt.
+ */
 const MAX_PAUSE_MS = 15 * 60_000;
 
-/** When a fetch began: by the board's clock if that is known, and between two readings of `performance.now`. */
+/**
+ * When a fetch began: by the store's clock (its ticket) if that is known, and between two readings of
+ * `performance.now`.
+ */
 export interface FetchStart {
   ticket: number | undefined;
   readonly earliest: number;
   readonly latest: number;
 }
 
-/** Tickets are exact, but only while the board's clock runs on; ours is always there, but blurred by a round trip. */
+/**
+ * Whether `a` began after `b`. Tickets are exact, but only while the store's clock does not go back. Our own clock is
+ * always there, but is uncertain by a round trip.
+ */
 export function isLater(a: FetchStart, b: FetchStart | undefined): boolean {
   if (!b) return true;
   if (a.ticket === undefined || b.ticket === undefined) return a.earliest > b.latest;
@@ -47,16 +57,19 @@ export interface KeySyncOptions {
   readonly onFailure: (record: FailureRecord) => void;
 }
 
-/** Keeps this replica and the board in step, such that on neither side does an older fetch replace a newer one. */
+/**
+ * Keeps this replica and the shared key store in step, such that on neither side does an older fetch replace a newer
+ * one.
+ */
 export interface KeySync {
   read(lease?: LeaseRequest): Promise<SharedState>;
-  /** Posts our keys if the board has lost them, or has junk or older ones. */
+  /** Publishes our keys again if the store has lost them, or has corrupt or older ones. */
   republish(): Promise<void>;
   /** Of the last fetch, by any replica, that succeeded. */
   succeeded(): FetchStart | undefined;
   /** Of the last fetch whose outcome we hold. */
   ended(): FetchStart | undefined;
-  /** Our own fetch has ended, and the snapshot shows it. One without a ticket is posted by a later `republish`. */
+  /** Our own fetch has ended, and the snapshot shows it. One without a ticket is left to a later `republish`. */
   publishKeys(start: FetchStart, fetched: FetchedKeys, info: FetchInfo, rateLimited: boolean): void;
   /** Returns whether the failure is confirmed. */
   publishFailure(
@@ -69,7 +82,7 @@ export interface KeySync {
 export function createKeySync({ sharedStore, cooldowns, settings, clock, snapshot, ...on }: KeySyncOptions): KeySync {
   const replica = randomUUID();
   const etags = { keys: "", failure: "" };
-  /** Of the notices on the board; zero for none, and for junk. */
+  /** Of the records in the store; zero for one that is absent or corrupt. */
   const tickets = { keys: 0, failure: 0 };
   let time: StoreTime = { now: 0, offsetMs: 0 };
   let held: { fetched: FetchedKeys; info: FetchInfo } | undefined;
@@ -84,7 +97,7 @@ export function createKeySync({ sharedStore, cooldowns, settings, clock, snapsho
     const leastMs = Math.floor(view.now / 1000) - clock.now();
     time = { now: view.now, offsetMs: Math.min(Math.max(0, leastMs), leastMs + roundTripMs + 1) };
     if (tickets.keys > view.now) tickets.keys = 0;
-    // A fetch made without the board has no ticket yet; and if the board's clock went back, the old one is void.
+    // A fetch made while the store was down has no ticket yet; and if the store's clock went back, the old one is void.
     for (const own of [succeeded, ended]) {
       if (own && (own.ticket ?? Number.POSITIVE_INFINITY) > view.now) {
         own.ticket = Math.floor(view.now - (answeredAt - own.earliest) * 1000);
@@ -128,7 +141,7 @@ export function createKeySync({ sharedStore, cooldowns, settings, clock, snapsho
     held = { fetched, info: { requestId, durationMs } };
   }
 
-  /** A post that fails needs no report: the lease runs out, and `republish` makes up for the rest. */
+  /** A failure needs no report: the lease runs out, and `republish` makes up for the rest. */
   async function publish(
     kind: RecordKind,
     ticket: number,

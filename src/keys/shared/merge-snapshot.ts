@@ -4,7 +4,7 @@ import type { KeysRecord } from "./fetch-records.js";
 
 /**
  * The snapshot after another replica's fetch. Either side may know of retired keys that the other never saw, so both
- * are kept; where both know one, the earlier deadline holds.
+ * sides' are kept; where both know one, the earlier deadline holds.
  */
 export function mergeSnapshot(
   own: KeySnapshot,

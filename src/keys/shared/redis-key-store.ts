@@ -18,7 +18,7 @@ interface SharedIssuer {
 export interface RedisKeyStores {
   /** Undefined for a source that is each replica's own. */
   of(issuer: SharedIssuer): SharedKeyStore | undefined;
-  /** Any board may have changed unheard. */
+  /** Hints to every reader, since changes may have been missed. */
   wake(): void;
   /** Why changes are found only by polling. */
   subscriptionError(): string | undefined;
@@ -39,6 +39,7 @@ export function openRedisKeyStores(config: RedisConfig, connection: RedisConnect
     // Without the headers, so that a new secret in them loses no retired key.
     const place = { ...source, headers: undefined };
     const id = `${rules.name}:${hash("sha256", JSON.stringify([place, refresh.retiredOverlapMs])).slice(0, 32)}`;
+    // These names are a stored format. `budget` holds the rate limit.
     const keys = ["snapshot", "failure", "lease", "budget"].map((part) => redisName(config, "keys", "v1", id, part));
     return {
       keysTtlMs: config.snapshotTtlMs ?? refresh.maxStaleMs,

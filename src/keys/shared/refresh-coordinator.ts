@@ -1,21 +1,29 @@
+// Sharing key fetches among the replicas of a fleet, so that a provider sees one fetch and not one from each. Before it
+// fetches, a replica takes a short lease in the shared key store (Redis). Afterwards it publishes a fetch record there,
+// and the others merge that into their own snapshots. While the store cannot be reached, each replica fetches for
+// itself.
+
 import { every, within } from "../../util/clock.js";
 import { coalesce } from "../../util/coalesce.js";
 import { createKeySync, type FetchStart, isLater, type KeySync, type KeySyncOptions } from "./key-sync.js";
 import { MAX_LEASE_MS } from "./shared-key-store.js";
 
-/** Makes up for lost hints, and notices a board that was emptied. */
+/** Polling makes up for lost hints, and finds a store that was emptied. */
 const POLL_MS = 1000;
 /** A lease that runs out gives no hint. */
 const LEASE_POLL_MS = 100;
 /** Below this, a busy process would be taken for a dead one. */
 const MIN_TIMEOUT_MS = 50;
-/** Of `unknown_kid_wait`: what a silent board, a dead holder and a stuck holder may cost. The rest is for the fetch. */
+/**
+ * The parts of `unknown_kid_wait` that a silent store, and a dead or stuck lease holder, may cost. The fetch gets the
+ * rest.
+ */
 const SHARES = { sharedStore: 1 / 6, deadHolder: 1 / 4, stuckHolder: 1 / 2 };
 const RENEWALS_PER_LEASE = 4;
 
 export interface TurnRequest {
   readonly rateLimited: boolean;
-  /** Asked again after each piece of news. */
+  /** Whether the fetch is still needed. Asked again after each read of the store. */
   wanted(): boolean;
   /** Whether requests are waiting. */
   urgent(): boolean;
@@ -27,7 +35,7 @@ export type Turn =
   /** `covered`: by a fetch that began after the turn was asked for, and succeeded. */
   | { readonly kind: "skipped"; readonly covered: boolean; readonly rateLimitDelayMs: number };
 
-/** The other replicas that fetch the same keys. Without the board, every turn is ours. */
+/** Takes turns with the other replicas that fetch the same keys. While the store is down, every turn is ours. */
 export interface RefreshCoordinator extends Pick<KeySync, "publishKeys" | "publishFailure"> {
   /** Never rejects. */
   awaitTurn(need: TurnRequest): Promise<Turn>;
@@ -82,12 +90,12 @@ export function createRefreshCoordinator(options: KeySyncOptions): RefreshCoordi
       const hinted = new Promise<void>((resolve) => {
         wake = resolve;
       });
-      // In an outage, a fetch that hangs is the source's fault and not the holder's.
+      // In an outage it is the source that hangs, not the lease holder, so the holder is not overtaken.
       const overtakeAfterMs = urgent() && !options.snapshot().failure ? share(SHARES.stuckHolder) : undefined;
       const view = await sync.read({ leaseMs, overtakeAfterMs, rateLimited, timeoutMs }).catch(() => undefined);
       if (closed) break;
       if (!view || view.answer === "granted") return ours(view?.now);
-      if (view.answer === "over-budget") return skipped(view.delayMs);
+      if (view.answer === "rate-limited") return skipped(view.delayMs);
       asked ??= { ticket: view.now, earliest: view.askedAt, latest: performance.now() };
       if (view.answer === "busy") await within(clock, Math.min(LEASE_POLL_MS, leaseMs), hinted);
     } while (!settled());

@@ -2,7 +2,9 @@ import type { HttpGet } from "./http-client.js";
 
 export type DocumentReader<T> = (url: URL, signal: AbortSignal) => Promise<{ value: T; maxAgeMs: number | undefined }>;
 
-/** Reads a document with `If-None-Match`. Only an answer that `parse` took is remembered, so a 304 never confirms junk. */
+/**
+ * Reads a document with `If-None-Match`. Only an answer that parsed is remembered, so a 304 never confirms a bad one.
+ */
 export function createDocumentReader<T>(get: HttpGet, parse: (body: Buffer) => T): DocumentReader<T> {
   let last: { href: string; etag: string | undefined; value: T; maxAgeMs: number | undefined } | undefined;
   return async (url, signal) => {

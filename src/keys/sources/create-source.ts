@@ -1,3 +1,6 @@
+// Where keys come from: an OpenID discovery document, the URL of a key set, a file, or Cloud KMS. Each is a
+// `KeySource`, which fetches the whole list once when asked. Timing, retries and rotation belong to `refresh/`.
+
 import type { Clock } from "../../util/clock.js";
 import type { RefreshSettings } from "../key-provider.js";
 import { FetchError, type KeySource } from "../key-source.js";

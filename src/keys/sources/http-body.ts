@@ -10,7 +10,10 @@ const MAX_CODINGS = 2;
 
 const tooLarge = (): FetchError => new FetchError("malformed", "the answer is larger than 1 MiB");
 
-/** An answer's body, decompressed. No form of it that is held in memory exceeds the limit. */
+/**
+ * An answer's body, decompressed. No form of it that is held in memory exceeds the limit. undici's decompress
+ * interceptor goes by Content-Encoding alone, which key servers get wrong.
+ */
 export async function readBody(stream: AsyncIterable<Buffer>, contentEncoding = "", contentType = ""): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;

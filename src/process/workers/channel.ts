@@ -9,7 +9,10 @@ export interface Port extends EventEmitter {
 
 type Methods<T> = { [Name in keyof T]: (...args: never[]) => unknown };
 
-/** Calls the other process's methods. Messages arrive in the order in which they were sent. */
+/**
+ * Calls the other process's methods. Messages arrive in the order in which they were sent. Node's own channel carries
+ * single messages, with no replies, no timeouts and no bound on what is unsent.
+ */
 export interface Channel<Theirs extends Methods<Theirs>> {
   /** Rejects with a `ServiceError` if the method fails, takes longer than `timeoutMs`, or the process is gone. */
   ask<Name extends keyof Theirs>(

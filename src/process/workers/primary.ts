@@ -1,3 +1,7 @@
+// A replica of several processes. The primary fetches keys once for all, sends each new snapshot to the workers, and
+// replaces a worker that dies. Each worker (`worker.ts`) serves requests with its own token cache and revocation cache.
+// `protocol.ts` lists the calls between them.
+
 import { AggregatorRegistry, Gauge, Registry } from "prom-client";
 import type { Config } from "../../config/schema.js";
 import type { KeyProvider } from "../../keys/key-provider.js";
@@ -52,7 +56,9 @@ export async function startPrimary(initial: Config, logs: Logs): Promise<Replica
     };
   };
 
-  /** Each worker bounds its own waiters, and together they may have more than a feed takes. Those share the latest wait. */
+  /**
+   * Each worker bounds its own waiters, and together they may exceed the provider's bound. Those share the latest wait.
+   */
   function awaitKid(keyProvider: KeyProvider, kid: string, requestId: string | undefined): Promise<void> | undefined {
     const wait = keyProvider.awaitKid(kid, requestId);
     if (wait === "overloaded") return latestWaits.get(keyProvider);

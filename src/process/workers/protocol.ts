@@ -12,7 +12,7 @@ export interface KeyProviderState {
 
 /** What a worker may ask of the primary. `keyProvider` is a `keyProviderId`. */
 export interface PrimaryMethods {
-  /** The first message. The state of every feed is sent before the answer. */
+  /** The first message. The state of every key provider is sent before the answer. */
   hello(): Config;
   listening(addresses: Addresses): void;
   cannotStart(message: string): void;

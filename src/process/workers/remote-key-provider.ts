@@ -27,7 +27,9 @@ export interface RemoteKeyProviderOptions {
   readonly onClose: () => void;
 }
 
-/** A worker's view of a feed in the primary, which alone fetches, and keeps the budget and the cooldowns. */
+/**
+ * A worker's view of a key provider in the primary, which alone fetches, and keeps the rate limit and the cooldowns.
+ */
 export function createRemoteKeyProvider({
   id,
   settings,

@@ -17,7 +17,7 @@ import { createChannel, type Port } from "./channel.js";
 import { ANSWER_TIMEOUT_MS, type KeyProviderState, type PrimaryMethods, type WorkerMethods } from "./protocol.js";
 import { createRemoteKeyProvider, type RemoteKeyProvider } from "./remote-key-provider.js";
 
-/** Below the primary's patience, so that a slow store is reported as that, and not taken for a stuck worker. */
+/** Below the primary's timeout, so that a slow store is reported as that, and not taken for a stuck worker. */
 const SYNC_TIMEOUT_MS = ANSWER_TIMEOUT_MS - 1000;
 
 const registry = new Registry();
@@ -41,8 +41,8 @@ async function sync(): Promise<void> {
 }
 
 /**
- * A replacement must decide as the other workers do. So it leaves the connections to them until it and they can read
- * the store, and takes on the revocations that the store has lost.
+ * A new worker must decide as the others do. So it does not listen until it and they can read the store, and it copies
+ * from them any revocations that the store has lost.
  */
 async function takeOver(service: Service): Promise<void> {
   const revocationCache = service.storage?.revocationCache;
@@ -82,8 +82,8 @@ const methods: WorkerMethods = {
       return;
     }
     const { reload, service } = await started;
-    // The TLS files may have changed since the primary checked them. It closes the old feeds whatever happens here, so
-    // staying on the old config would mean trusting keys that nothing refreshes.
+    // The TLS files may have changed since the primary checked them. The primary closes the old key providers whatever
+    // happens here, so staying on the old config would mean trusting keys that nothing refreshes.
     await reload(config).catch(async (error) => {
       await reloadService(service, config);
       const line = { event: "tls_reload_failed", error: errorCode(error) };

@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders, IncomingMessage, OutgoingHttpHeaders, ServerR
 import { constants, type ServerHttp2Stream } from "node:http2";
 import type { Readable } from "node:stream";
 
-/** What the lane needs of a request, without the cost of HTTP/2's compatibility layer. */
+/** What the fast path needs of a request, without the cost of HTTP/2's compatibility layer. */
 export interface FastPathCall {
   readonly method: string | undefined;
   readonly headers: IncomingHttpHeaders;

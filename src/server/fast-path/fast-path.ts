@@ -1,3 +1,8 @@
+// The fast path. The transport costs more than the cryptography, so the plain forms of the verify calls and of Envoy's
+// Check are answered straight on `node:http2` and `node:http`. A unary call that is unusual or wrong in any way
+// (compression, gRPC-Web, a bad frame) is handed to Connect with the bytes read so far. A property test holds the two
+// to the same bytes.
+
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Caller } from "../../service/bulk-verifier.js";
 
@@ -7,10 +12,10 @@ import type { Caller } from "../../service/bulk-verifier.js";
  */
 export type Bytes = string;
 
-/** Undefined hands the request to Connect, which alone words errors. */
+/** Undefined hands the request to Connect, which writes every error of a bad request. */
 export type Answer = (message: Buffer, caller: Caller) => Bytes | Promise<Bytes> | undefined;
 
-/** A short cut past Connect for the plain forms of one method. It must answer just as Connect would. */
+/** Answers the plain forms of one method without Connect. It must answer exactly as Connect would. */
 export type FastPath = UnaryFastPath | StreamFastPath;
 
 export interface UnaryFastPath {

@@ -5,8 +5,8 @@ import { clampTimeMs } from "../../util/time.js";
 import { fromDecision } from "../rpc/messages.js";
 import type { Bytes } from "./fast-path.js";
 
-// The library takes a fifth of the time of a new RS256 token to encode its reply, so the lane writes this one message
-// itself. A test holds it to the library's bytes. Every field number here is below 16, so each tag is one byte.
+// The library takes a fifth of the time of a new RS256 token to encode its reply, so the fast path writes this one
+// message itself. A test holds it to the library's bytes. Every field number here is below 16, so each tag is one byte.
 
 const utf8 = (text: string): Bytes =>
   Buffer.byteLength(text) === text.length ? text : Buffer.from(text).toString("latin1");

@@ -18,7 +18,7 @@ const FORMS = new Map<string | undefined, Form>([
   ["application/json; charset=utf-8", "json"],
 ]);
 
-/** Serves a request in the lane if it is plain. Anything unusual, or wrong, goes to Connect. */
+/** Serves a request on the fast path if it is plain. Anything unusual or wrong goes to Connect. */
 export function serveFastPath(fastPath: FastPath, call: FastPathCall, context: FastPathContext): void {
   const options = callOptionsOf(call);
   if (!options || !take(fastPath, call, options, context)) context.handOver();

@@ -1,3 +1,8 @@
+// The endpoints that gateways call: forward auth, Envoy's ext_authz and token introspection. The first two describe the
+// end user's request in the same way and pass it to `authorizeRequest`, which refuses a request that the backend could
+// read otherwise than the gateway did, finds its token, and asks for a decision. `reply.ts` turns that into a status
+// and headers.
+
 import { Counter } from "prom-client";
 import type { DecisionRequest } from "../../decision/decide.js";
 import { type Decision, denial } from "../../decision/decision.js";
@@ -22,7 +27,7 @@ export interface GatewayRequest {
   readonly require: DecisionRequest["require"];
 }
 
-/** What forward auth and ext_authz share. */
+/** Decides on an end user's request. Forward auth and ext_authz both call it. */
 export type AuthorizeRequest = (request: GatewayRequest, requestId: string | undefined) => Outcome;
 
 const REFUSED = denial("policy_denied", "the backend could take the request for another");

@@ -1,3 +1,6 @@
+// Plain HTTP routes: key sets, probes and metrics. This file has what every route shares, also those in `gateway/` and
+// `status/`: one type for a request and its response in either version of HTTP, and the functions that answer it.
+
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import { STATUS_CODES } from "node:http";
 import { Http2ServerRequest, type Http2ServerResponse } from "node:http2";

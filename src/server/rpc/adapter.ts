@@ -12,7 +12,7 @@ import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.j
 import { EXCHANGE } from "./call.js";
 import { tooMany } from "./errors.js";
 
-/** What the fast lane had read of a request before it found the request unusual. */
+/** What the fast path had read of a request before it found the request unusual. */
 export interface ReadAhead {
   readonly chunks: readonly Buffer[];
   readonly complete: boolean;
@@ -80,7 +80,7 @@ export async function serveRpc(
   }
 }
 
-/** Connect takes the decoder's error for a fault of the server's. */
+/** Connect would report the decoder's error as an internal one. */
 function hasBadBase64(url: string): boolean {
   const query = new URL(url).searchParams;
   try {

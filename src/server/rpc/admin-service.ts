@@ -24,7 +24,7 @@ interface Note {
 }
 
 export function createAdminService(admin: Admin): ServiceImpl<typeof AdminService> {
-  /** The only way to a handler: through the gate, and into the audit trail. */
+  /** Wraps every handler: it authenticates the admin first, and writes the audit trail afterwards. */
   function guarded<Request, Response>(handle: (request: Request, note: Note) => Promise<Response>) {
     return async (request: Request, context: HandlerContext): Promise<Response> => {
       const note: Note = { requestId: requestIdIn(context) ?? randomUUID() };

@@ -14,7 +14,7 @@ const CODES: Record<ServiceErrorCode, Code> = {
   permission_denied: Code.PermissionDenied,
 };
 
-/** Only errors that were written for the caller keep their text. Any other is a fault of ours, and is logged. */
+/** Only errors that were written for the caller keep their text. Any other is a bug of ours, and is logged. */
 export function toConnectError(error: unknown, log: Logger): ConnectError {
   if (error instanceof ConnectError) return error;
   if (error instanceof ServiceError) return new ConnectError(error.message, CODES[error.code]);

@@ -1,3 +1,7 @@
+// The RPCs, served by Connect over gRPC, gRPC-Web and its own protocol. Connect defines the behaviour of every RPC,
+// also of those that the fast path answers without it. This file builds the handlers, `adapter.ts` feeds requests to
+// them, and `messages.ts` converts between protobuf messages and the service's types.
+
 import type { DescMethod, DescService } from "@bufbuild/protobuf";
 import { createConnectRouter, type Interceptor, type MethodImpl, type ServiceImpl } from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";

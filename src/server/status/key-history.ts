@@ -12,7 +12,7 @@ import { type Cancel, every } from "../../util/clock.js";
 export const MAX_EVENTS = 50;
 /** Of each issuer's keys that have left its set. */
 export const MAX_PAST_KEYS = 5;
-/** A reload tells nobody of the feeds that it opens, so they are looked for this often. */
+/** A reload does not announce the key providers that it opens, so they are looked for this often. */
 const FOLLOW_PERIOD_MS = 5000;
 
 /** What happened to the keys since this process started, so that a page opened afterwards can show it. */
@@ -28,7 +28,7 @@ interface Seen {
   readonly lives: readonly KeyLife[];
 }
 
-/** It follows the feeds and not `watchKeys`, whose subscribers keep an on-demand source fetching. */
+/** It follows the key providers and not `watchKeys`, whose subscribers keep an on-demand source fetching. */
 export function createKeyHistory({ state, storage, host: { clock } }: Service): KeyHistory {
   let seen = new Map<string, Seen>();
   let recentEvents: KeyHistoryEvent[] = [];

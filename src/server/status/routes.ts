@@ -1,3 +1,6 @@
+// The server's side of the status page: its files, a stream of reports on keys and decisions, and `explain` for a
+// pasted token. `access.ts` says who may see it. The script that runs in the browser is in `src/status-page/`.
+
 import type { Admin } from "../../admin/admin.js";
 import { explainToken } from "../../explain/explain.js";
 import type { Service } from "../../service/service.js";

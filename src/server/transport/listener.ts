@@ -1,3 +1,6 @@
+// One TCP port that speaks HTTP/1.1 and HTTP/2, with or without TLS. This folder tells the two apart, bounds
+// connections in number and in time, and drains them at shutdown. It knows nothing of what the requests mean.
+
 import { once } from "node:events";
 import { type AddressInfo, createServer as createTcpServer, type Socket } from "node:net";
 import { createServer as createTlsServer, type SecureContextOptions } from "node:tls";

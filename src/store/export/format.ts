@@ -1,3 +1,7 @@
+// The backup format of `keyward store export` and `import`, which is the same for every back end. An export is JSON
+// lines: a header with the format's version, the revocations, the API keys, and a trailer that counts them, so that a
+// file that was cut short is noticed.
+
 import { z } from "zod";
 import { NAME_FORM } from "../../config/scalars.js";
 import { MAX_TIME_MS } from "../../util/time.js";

@@ -6,7 +6,10 @@ const CHUNK_BYTES = 256 * 1024;
 const MAX_LINE_LENGTH = 64 * 1024;
 const ENCODINGS = ["utf-8", "utf-16le", "utf-16be"];
 
-/** The lines that are not blank, numbered as an editor does: UTF-8 or UTF-16, with or without a mark, any line ending. */
+/**
+ * The lines that are not blank, numbered as an editor does: UTF-8 or UTF-16, with or without a byte-order mark, and any
+ * line ending. `node:readline` neither detects the encoding nor bounds the length of a line.
+ */
 export async function* readLines(file: FileHandle): AsyncGenerator<{ number: number; text: string }> {
   const buffer = Buffer.alloc(CHUNK_BYTES);
   let decoder: InstanceType<typeof TextDecoder> | undefined;

@@ -9,7 +9,7 @@ const BATCH_SIZE = 500;
 
 type Entry = Exclude<Line, { type: "end" }>;
 
-/** Reads the whole file, and throws an `ExportError` at the first fault. */
+/** Reads the whole file, and throws an `ExportError` at the first bad line. */
 export async function checkExport(file: FileHandle): Promise<Counts> {
   const counts = { apiKeys: 0, revocations: 0 };
   for await (const { type } of readEntries(file)) counts[type === "api_key" ? "apiKeys" : "revocations"]++;

@@ -29,7 +29,7 @@ export function writeApiKey(record: ApiKeyRecord): string {
   return `${revokedAtMs} ${JSON.stringify({ kid, subject, name, scopes, n, e, createdAtMs, expiresAtMs })}`;
 }
 
-/** Each reader gives undefined for junk, and for a record that is under another's name. */
+/** Each reader gives undefined for a corrupt record, and for one that is stored under another's name. */
 export function readApiKey(kid: string, text: string | null): ApiKeyRecord | undefined {
   const [, revoked = "-", json = ""] = API_KEY.exec(text ?? "") ?? [];
   const { data } = apiKeySchema.safeParse(parseObject(json));

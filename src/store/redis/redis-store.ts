@@ -1,3 +1,6 @@
+// The store in Redis, for a fleet. Each call is one Lua script (`scripts.ts`), so it is atomic, and each script first
+// checks that the store is whole: a Redis that was emptied or has evicted a key must not read as "nothing is revoked".
+
 import type { RedisConfig } from "../../redis/settings.js";
 import type { ApiKeyRecord, Change, Revocation, Store } from "../store.js";
 import { indexPrefix, readApiKey, readLogEntry, readRevocation, writeApiKey, writeRevocation } from "./format.js";
@@ -80,7 +83,7 @@ export function openRedisStore(config: RedisConfig): RedisStore {
       const changes: Change[] = [];
       let cursor = from;
       for (const entry of texts.map(readLogEntry)) {
-        // The log is only a short cut: with junk or a hole in it, the records themselves are read.
+        // The log only saves work: if it is corrupt or has a gap, the records themselves are read.
         if (entry?.sequence !== Number(seen) + changes.length + 1) return "trimmed";
         changes.push(entry.change);
         cursor = `${epoch} ${entry.sequence} ${entry.mark}`;

@@ -114,7 +114,7 @@ local stored = redis.call('HGET', API_KEYS, ARGV[3])
 return done(stored and revoke_api_key(ARGV[3], stored, ARGV[4]))
 `);
 
-/** Then for each: id, record. Junk under the id is replaced. */
+/** Then for each: id, record. A corrupt record under the id is replaced. */
 export const putRevocations = writing<string[]>(`
 local function later(new, old)
   return tonumber(new) and old and string.match(old, '^%d+$') and #old <= 16 and tonumber(old) > tonumber(new) and old or new

@@ -26,7 +26,7 @@ const MIGRATIONS: readonly (() => string)[] = [
 
 export const SCHEMA_VERSION = MIGRATIONS.length;
 
-/** Runs `work` in one transaction. A write takes its lock first, so that it cannot fail halfway for want of it. */
+/** Runs `work` in one transaction. A write takes its lock first, so that it cannot fail halfway on a locked file. */
 export function transaction<T>(db: Database.Database, mode: "DEFERRED" | "IMMEDIATE", work: () => T): T {
   db.exec(`BEGIN ${mode}`);
   try {

@@ -1,3 +1,7 @@
+// The store in a SQLite file, which several processes may share. SQLite runs on a thread of its own (`thread.ts`), so
+// that a slow disk never holds up a decision. This file is the main thread's side: it bounds each call and retries a
+// locked file.
+
 import { resolve as resolvePath } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Worker } from "node:worker_threads";

@@ -1,3 +1,7 @@
+// CEL, for policies and claim mappings. `@bufbuild/cel` parses and evaluates it. That library's conversions,
+// comparisons, and string and time functions lean on JavaScript's and so stray from CEL's specification; the other
+// files here replace them. This folder is loaded only for a config that has an expression.
+
 import { type CelInput, isCelList, parse } from "@bufbuild/cel";
 import { isLarge, parseExactClaims } from "../../../token/exact-json.js";
 import { isObject, type JsonObject } from "../../../util/json.js";

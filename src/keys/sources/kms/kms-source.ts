@@ -1,3 +1,6 @@
+// Cloud KMS as a key source: either one pinned version of a key, or all of its enabled versions. Only public keys are
+// read. A version that is disabled or destroyed stops verifying at the next refresh, with no overlap.
+
 import { type Clock, systemClock } from "../../../util/clock.js";
 import type { KeySource } from "../../key-source.js";
 import { createKmsClient } from "./client.js";

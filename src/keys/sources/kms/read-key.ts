@@ -34,9 +34,9 @@ export function refuseAlgorithm({ algorithm }: KmsSettings, kmsAlgorithm: unknow
 /** Throws a `FetchError` unless the answer is intact, is for this version, and fits the configured algorithm. */
 export function readKey(settings: KmsSettings, version: string, answer: PublicKeyAnswer): PublicKey {
   const kid = kidOf(settings, version);
-  const fault = findDamage(settings, version, answer) ?? refuseAlgorithm(settings, answer.algorithm);
-  const key = fault
-    ? { kid, reason: fault }
+  const problem = findDamage(settings, version, answer) ?? refuseAlgorithm(settings, answer.algorithm);
+  const key = problem
+    ? { kid, reason: problem }
     : importPem(answer.pem ?? "", { kid, alg: settings.algorithm, use: "sig" });
   if (isUsable(key)) return key;
   throw new FetchError("malformed", `the public key of version ${version} is unusable: ${key.reason}`, {

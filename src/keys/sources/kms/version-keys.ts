@@ -26,7 +26,7 @@ interface Slot {
   borrowed?: PublicKey;
   error?: FetchError;
   /** May outlive the fetch that began it, so that a slow answer serves the next one. */
-  flight?: Promise<void> | undefined;
+  pending?: Promise<void> | undefined;
 }
 
 export function createVersionKeys({ settings, client }: KmsSourceOptions): VersionKeys {
@@ -39,13 +39,13 @@ export function createVersionKeys({ settings, client }: KmsSourceOptions): Versi
     } catch (error) {
       slot.error = error as FetchError;
     }
-    slot.flight = undefined;
+    slot.pending = undefined;
   }
 
   /** False when KMS refused, so that it is not asked a thousand times more. */
   async function fill(slot: Slot): Promise<boolean> {
-    if (!slot.key) slot.flight ??= download(slot);
-    await slot.flight;
+    if (!slot.key) slot.pending ??= download(slot);
+    await slot.pending;
     return slot.key !== undefined || !slot.error?.details.refused;
   }
 
