@@ -94,7 +94,13 @@ describe("keyward check", () => {
     const { code, stdout, stderr } = await runCli(["check", "--json", "-c", writeConfig("isuers: []")]);
     expect(code).toBe(2);
     expect(stderr).toContain("did you mean issuers?");
-    expect(JSON.parse(stdout)).toEqual({ ok: false, faults: stderr.trim().split("\n") });
+    expect(JSON.parse(stdout)).toEqual({
+      ok: false,
+      faults: stderr
+        .replace(/^keyward: /gm, "")
+        .trim()
+        .split("\n"),
+    });
   });
 
   test.each([

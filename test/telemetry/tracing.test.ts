@@ -139,6 +139,6 @@ test("an exporter that is not supported is a config fault", async () => {
   const file = writeConfig({ issuers: [(await startProvider()).issuer()] });
   expect(await runCli(["serve", "--config", file], { env: { OTEL_TRACES_EXPORTER: "zipkin" } })).toMatchObject({
     code: 2,
-    stderr: "OTEL_TRACES_EXPORTER: must be otlp or none\n",
+    stderr: "keyward: OTEL_TRACES_EXPORTER: must be otlp or none\n",
   });
 });

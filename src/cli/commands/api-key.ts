@@ -7,7 +7,8 @@ import {
   RevokeApiKeyResponseSchema,
 } from "../../../gen/keyward/v1/admin_pb.js";
 import { parseToken } from "../../token/parse.js";
-import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../io/option-values.js";
+import { usageError } from "../io/errors.js";
+import { type ExpiryOptions, readExpiry, readFilter, readLimit } from "../io/option-values.js";
 import { type Columns, formatTime, jsonOf, print, printJson, printListing, remark } from "../io/output.js";
 import { type ClientOptions, withAdmin } from "./connect.js";
 

@@ -13,8 +13,8 @@ import { isLoopback } from "../../util/loopback.js";
 import { readTextFile } from "../../util/read-file.js";
 import { visible } from "../../util/text.js";
 import { trustOnly } from "../../util/tls.js";
-import { CommandError, EXIT_FAILED, EXIT_USAGE } from "../io/errors.js";
-import { readDuration, usageError } from "../io/option-values.js";
+import { CommandError, EXIT_FAILED, EXIT_USAGE, usageError } from "../io/errors.js";
+import { readDuration } from "../io/option-values.js";
 
 export interface ClientOptions {
   readonly server?: string;

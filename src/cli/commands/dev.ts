@@ -37,10 +37,10 @@ export async function dev(options: { listen?: string }): Promise<void> {
     );
     // Quiet, so that the calls to paste stay on the screen.
     const { log } = createLogs("warn", STANDARD_ERROR);
+    // Minted first, so that the greeting is out by the time that /readyz answers.
+    const token = await issuer.mint();
     const replica = await startStandalone(config, { log, audit: log });
-    process.stdout.write(
-      greeting({ url: replica.addresses.url, issuerUrl: issuer.url, adminToken, token: await issuer.mint() }),
-    );
+    process.stdout.write(greeting({ url: replica.addresses.url, issuerUrl: issuer.url, adminToken, token }));
     await stopped;
     await replica.stop();
   } finally {
@@ -79,23 +79,19 @@ function greeting({
   token,
 }: Record<"url" | "issuerUrl" | "adminToken" | "token", string>): string {
   return `Keyward is listening on ${url}. Its keys and its store are thrown away when it stops (Ctrl-C).
-Status page: ${url}/
 
-Mint a token, with claims of your own if you like; rotate the issuer's key:
+Try this first, in another terminal. It verifies a token from the throwaway issuer:
+  curl -s ${url}/keyward.v1.AuthService/Verify -H 'content-type: application/json' -d '{"token":"${token}"}'
+
+See keys and decisions on the status page, ${url}/, or get the published keys:
+  curl -s ${url}/.well-known/jwks.json
+
+Get a token with claims of your own, or rotate the issuer's key:
   curl -s ${issuerUrl}/token -d '{"sub":"user-2","roles":["admin"]}'
   curl -s ${issuerUrl}/rotate -X POST
 
-The published keys:
-  curl -s ${url}/.well-known/jwks.json
-
-Admin commands:
-  export KEYWARD_SERVER=${url} KEYWARD_ADMIN_TOKEN=${adminToken}
+Run admin commands, such as one that issues an API key:
+  export KEYWARD_SERVER=${url} KEYWARD_ADMIN_TOKEN=${adminToken} DEV_ISSUER=${issuerUrl}
   npx keyward api-key create --subject user-2 --expires-in 30d
-
-A token:
-  ${token}
-
-Verify it:
-  curl -s ${url}/keyward.v1.AuthService/Verify -H 'content-type: application/json' -d '{"token":"${token}"}'
 `;
 }

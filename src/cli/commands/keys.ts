@@ -12,7 +12,7 @@ import {
 } from "../../../gen/keyward/v1/auth_pb.js";
 import { KeyChangeKind, KeyState, type WatchedKey, WatchedKeySchema } from "../../../gen/keyward/v1/keys_pb.js";
 import { HEARTBEAT_MS } from "../../service/key-watch.js";
-import { EXIT_FAILED } from "../io/errors.js";
+import { EXIT_FAILED, printError } from "../io/errors.js";
 import { readFilter } from "../io/option-values.js";
 import { type Columns, createTable, formatTime, jsonOf, print, printJson, remark, wordFor } from "../io/output.js";
 import { stopSignal } from "../io/signals.js";
@@ -66,7 +66,7 @@ export function keys(options: KeysOptions): Promise<void> {
 async function keysOf(auth: Auth, issuer: string): Promise<WatchedKey[]> {
   await auth.getJwks({ issuer }).catch((error) => {
     if (!(error instanceof ConnectError) || error.code !== Code.Unavailable || error.cause) throw error;
-    remark(`keyward: ${issuer}: ${error.rawMessage}`);
+    printError(`${issuer}: ${error.rawMessage}`);
     process.exitCode = EXIT_FAILED;
   });
   const hangUp = new AbortController();

@@ -1,10 +1,10 @@
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Revocation, RevocationKind, RevocationSchema } from "../../../gen/keyward/v1/admin_pb.js";
 import { asExpiryMs, asIdentifier } from "../../token/claims.js";
-import { bareToken, MAX_TOKEN_BYTES, parseToken } from "../../token/parse.js";
-import { decodeText } from "../../util/text.js";
+import { bareToken, parseToken } from "../../token/parse.js";
 import { MAX_TIME_MS } from "../../util/time.js";
-import { type ExpiryOptions, readExpiry, readFilter, readLimit, usageError } from "../io/option-values.js";
+import { printError, usageError } from "../io/errors.js";
+import { type ExpiryOptions, readExpiry, readFilter, readLimit } from "../io/option-values.js";
 import {
   type Columns,
   createTable,
@@ -13,17 +13,14 @@ import {
   print,
   printJson,
   printListing,
-  remark,
   wordFor,
 } from "../io/output.js";
+import { readPasted } from "../io/stdin.js";
 import { type ClientOptions, withAdmin } from "./connect.js";
 
 interface RevokeOptions extends ClientOptions {
   readonly issuer: string;
 }
-
-/** The longest token, in UTF-16, with room for white space around it. */
-const MAX_INPUT_BYTES = 4 * MAX_TOKEN_BYTES;
 
 const COLUMNS: Columns<Revocation> = {
   id: ({ id }) => id,
@@ -38,7 +35,7 @@ export const key = (kid: string, options: RevokeOptions): Promise<void> =>
   withAdmin(options, async (admin) => {
     const response = await admin.revokeKey({ issuer: options.issuer, kid });
     await show(response, options);
-    for (const warning of response.warnings) remark(`warning: ${warning}`);
+    for (const warning of response.warnings) printError(`warning: ${warning}`);
   });
 
 export const subject = (subject: string, options: RevokeOptions): Promise<void> =>
@@ -79,7 +76,7 @@ async function show({ revocation }: { revocation?: Revocation | undefined }, { j
 
 /** Of a whole token, only the jti and exp are sent. */
 async function identify(given: string, options: ExpiryOptions) {
-  const claims = parseToken(bareToken(given === "-" ? await readInput() : given))?.claims;
+  const claims = parseToken(bareToken(given === "-" ? await readPasted() : given))?.claims;
   if (!claims && given === "-") throw usageError("standard input does not hold a JWT");
   if (!claims) return { jti: given, expiresAt: readExpiry(options) };
   const jti = asIdentifier(claims.jti);
@@ -88,13 +85,4 @@ async function identify(given: string, options: ExpiryOptions) {
   const overridden = (options.expiresIn ?? options.expiresAt) !== undefined;
   if (overridden || !expMs) return { jti, expiresAt: readExpiry(options) };
   return { jti, expiresAt: timestampFromMs(Math.ceil(Math.min(expMs, MAX_TIME_MS))) };
-}
-
-async function readInput(): Promise<string> {
-  let bytes = Buffer.alloc(0);
-  for await (const chunk of process.stdin) {
-    bytes = Buffer.concat([bytes, chunk]);
-    if (bytes.length > MAX_INPUT_BYTES) return "";
-  }
-  return decodeText(bytes) ?? "";
 }

@@ -1,3 +1,6 @@
+// One file for each command or group of commands; `connect.ts` is the client that those use which call a running
+// service. This one is `keyward serve`: it loads the config, starts a replica, reloads it on SIGHUP, and stops it.
+
 import { readEnvironment } from "../../config/environment.js";
 import { ConfigError } from "../../config/errors.js";
 import { type ConfigOptions, loadConfig } from "../../config/load.js";

@@ -1,3 +1,9 @@
+// What the commands read and print: option values, files, standard input, tables and errors. Whatever a provider or
+// a user chose is printed so that a terminal obeys nothing in it. Every error and warning is one line on standard
+// error, in the one form that this file gives it.
+
+import { visible } from "../../util/text.js";
+
 export const EXIT_FAILED = 1;
 export const EXIT_USAGE = 2;
 
@@ -9,4 +15,10 @@ export class CommandError extends Error {
   ) {
     super(message);
   }
+}
+
+export const usageError = (message: string): CommandError => new CommandError(message, EXIT_USAGE);
+
+export function printError(message: string): void {
+  process.stderr.write(`keyward: ${visible(message)}\n`);
 }

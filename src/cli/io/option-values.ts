@@ -2,9 +2,7 @@ import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { z } from "zod";
 import { readDurationMs, readInteger } from "../../config/scalars.js";
 import { MAX_TIME_MS } from "../../util/time.js";
-import { CommandError, EXIT_USAGE } from "./errors.js";
-
-export const usageError = (message: string): CommandError => new CommandError(message, EXIT_USAGE);
+import { usageError } from "./errors.js";
 
 export function readDuration(flag: string, text: string): number {
   const ms = readDurationMs(text.trim());

@@ -3,7 +3,7 @@ import type { Requirement } from "../../decision/policy/requirement.js";
 import { readJson } from "../../server/rpc/json.js";
 import { toRequirement } from "../../server/rpc/messages.js";
 import { parseObject } from "../../util/json.js";
-import { usageError } from "./option-values.js";
+import { usageError } from "./errors.js";
 
 export interface RequirementOptions {
   readonly require?: string;
