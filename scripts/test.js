@@ -11,6 +11,7 @@ must(process.execPath, ["scripts/build.js"]);
 installTools(TOOL_NAMES);
 if (filters.length === 0) {
   must("biome", ["ci", "--error-on-warnings", "--colors=off"]);
+  must("depcruise", ["src"]);
   must(process.execPath, ["scripts/check-protos.js"]);
 }
 
