@@ -1,24 +1,12 @@
-import { cpSync, existsSync, readdirSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { ROOT } from "../../scripts/run.js";
-import { findTool, toolEnv } from "../../scripts/tools.js";
+import { findTool } from "../../scripts/tools.js";
+import { copyOfCheckout, offlineNpmEnv as env } from "../support/checkout.js";
 import { tempDir } from "../support/cleanup.js";
 import { jsonClient } from "../support/keyward.js";
 import { runProcess, startProcess } from "../support/process.js";
-
-/** npm's own settings, less those that describe the `npm test` that we run under. It may use only the cache. */
-const env = {
-  ...Object.fromEntries(
-    Object.entries(process.env).filter(
-      ([name]) => !/^(npm_(package|lifecycle|config_(local_)?prefix)|NODE_ENV|KEYWARD_)/.test(name),
-    ),
-  ),
-  ...toolEnv("package-cache"),
-  npm_config_offline: "true",
-  npm_config_audit: "false",
-  npm_config_update_notifier: "false",
-};
 
 async function succeed(cwd, command, ...args) {
   const { code, stdout, stderr } = await runProcess(command, args, { cwd, env, group: true });
@@ -37,11 +25,7 @@ const SOURCES = {
   },
   /** A repository of the files as they are now, committed or not. */
   async "a git URL"() {
-    const dir = tempDir();
-    const files = (await succeed(ROOT, "git", "ls-files", "--cached", "--others", "--exclude-standard", "-z")).split(
-      "\0",
-    );
-    for (const file of files) if (file && existsSync(join(ROOT, file))) cpSync(join(ROOT, file), join(dir, file));
+    const dir = copyOfCheckout();
     const git = (...args) =>
       succeed(
         dir,

@@ -14,19 +14,23 @@ export async function startHttp(handler, { tls, port = 0 } = {}) {
   return { server, close, port: bound, url: `${tls ? "https" : "http"}://127.0.0.1:${bound}` };
 }
 
+export async function isFreePort(port) {
+  const server = createTcpServer();
+  try {
+    await once(server.listen(port, "127.0.0.1"), "listening");
+    await once(server.close(), "close");
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /** A loopback port that nothing listens on. It is below the range that the system hands out, so it stays free. */
 export async function freePort() {
   for (let tries = 0; tries < 100; tries++) {
     // A Redis Cluster node also takes its port plus 10,000.
     const port = 12_000 + Math.floor(Math.random() * 10_000);
-    const server = createTcpServer();
-    try {
-      await once(server.listen(port, "127.0.0.1"), "listening");
-      await once(server.close(), "close");
-      return port;
-    } catch {
-      // In use: try another.
-    }
+    if (await isFreePort(port)) return port;
   }
   throw new Error("no free port");
 }
