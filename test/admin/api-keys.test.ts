@@ -4,10 +4,10 @@ import { decodeJwt, decodeProtectedHeader } from "jose";
 import { version as uuidVersion } from "uuid";
 import { beforeAll, expect, test } from "vitest";
 import { createMint } from "../../dist/src/admin/mint.js";
+import { answerOf, NOT_FOUND, openTestStore, routeOf, startAdmin, UNKNOWN_KID } from "../support/admin.js";
 import { freePort } from "../support/servers.js";
 import { apiKeyRecord } from "../support/store-contract.js";
 import { createKey, nowSeconds, tamper } from "../support/tokens.js";
-import { answerOf, NOT_FOUND, openTestStore, routeOf, startAdmin, UNKNOWN_KID } from "./support.js";
 
 let keyward;
 let base;

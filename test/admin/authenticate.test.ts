@@ -7,12 +7,12 @@ import { createAdminAudit, MAX_REFUSED_LINES } from "../../dist/src/admin/audit.
 import { loadConfig } from "../../dist/src/config/load.js";
 import { AUDIT_PERIOD_MS } from "../../dist/src/telemetry/decision-telemetry.js";
 import { logHash } from "../../dist/src/telemetry/log.js";
+import { adminConfig, inAnHour, startAdmin } from "../support/admin.js";
 import { createTestClock } from "../support/clock.js";
 import { api, grpcClient } from "../support/grpc.js";
 import { ADMIN_TOKEN, startKeyward, writeConfig } from "../support/keyward.js";
 import { failWith, startProvider } from "../support/provider.js";
 import { claimsWith, createKey, nowSeconds, tamper } from "../support/tokens.js";
-import { adminConfig, inAnHour, startAdmin } from "./support.js";
 
 const METHODS = AdminService.methods.map(({ name }) => name);
 

@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from "vitest";
+import { inAnHour, startAdmin, UNKNOWN_KID } from "../support/admin.js";
 import { startProvider } from "../support/provider.js";
 import { createKey } from "../support/tokens.js";
-import { inAnHour, startAdmin, UNKNOWN_KID } from "./support.js";
 
 const token = await createKey().sign();
 const expiresAt = inAnHour();

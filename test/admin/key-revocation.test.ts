@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { calculateJwkThumbprint } from "jose";
 import { describe, expect, test } from "vitest";
 import { revocationId } from "../../dist/src/store/store.js";
+import { openTestStore, startAdmin } from "../support/admin.js";
 import { tempDir } from "../support/cleanup.js";
 import { STORED, startFleet, thrice } from "../support/fleet.js";
 import { watchKeys } from "../support/grpc.js";
@@ -11,7 +12,6 @@ import { ADMIN_TOKEN, runCli, startKeyward, writeConfig } from "../support/keywa
 import { startProvider } from "../support/provider.js";
 import { hasRedis, startRedis } from "../support/redis.js";
 import { createKey } from "../support/tokens.js";
-import { openTestStore, startAdmin } from "./support.js";
 
 const pemOf = (key) => key.pair.publicKey.export({ format: "pem", type: "spki" });
 const renamed = (key, kid) => createKey({ kid, pair: key.pair });

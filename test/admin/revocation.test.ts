@@ -3,6 +3,7 @@ import { createAdmin } from "../../dist/src/admin/admin.js";
 import { MAX_REVOCATIONS } from "../../dist/src/admin/revocations.js";
 import { EMPTY_SNAPSHOT } from "../../dist/src/keys/snapshot.js";
 import { createRevocationCache } from "../../dist/src/store/revocation-cache.js";
+import { adminConfig, inAnHour, openTestStore, routeOf, startAdmin } from "../support/admin.js";
 import { defer } from "../support/cleanup.js";
 import { createTestClock } from "../support/clock.js";
 import { watchKeys } from "../support/grpc.js";
@@ -10,7 +11,6 @@ import { startKeyward } from "../support/keyward.js";
 import { failWith, startProvider } from "../support/provider.js";
 import { revocation } from "../support/store-contract.js";
 import { createKey, nowSeconds } from "../support/tokens.js";
-import { adminConfig, inAnHour, openTestStore, routeOf, startAdmin } from "./support.js";
 
 const PARTNER = "https://partner.example";
 

@@ -5,7 +5,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { serverOf } from "../../dist/src/cli/commands/connect.js";
 import { readExpiry } from "../../dist/src/cli/io/option-values.js";
 import { findTool } from "../../scripts/tools.js";
-import { adminConfig, openTestStore, startAdmin, UNKNOWN_KID } from "../admin/support.js";
+import { adminConfig, openTestStore, startAdmin, UNKNOWN_KID } from "../support/admin.js";
 import { createAuthority } from "../support/certificates.js";
 import { tempDir } from "../support/cleanup.js";
 import { ADMIN_TOKEN, BIN, jsonClient, runCli, startKeyward } from "../support/keyward.js";

@@ -1,7 +1,7 @@
 import { copyFileSync, existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { adminConfig, openTestStore, startAdmin, storeFixture, withFileLimit } from "../admin/support.js";
+import { adminConfig, openTestStore, startAdmin, storeFixture, withFileLimit } from "../support/admin.js";
 import { tempDir } from "../support/cleanup.js";
 import { BIN, runCli, writeConfig } from "../support/keyward.js";
 import { runProcess } from "../support/process.js";

@@ -3,12 +3,12 @@ import Fastify from "fastify";
 import { createFastifyGuard, createHttpGuard } from "keyward/client";
 import { beforeAll, describe, expect, test } from "vitest";
 import { defer } from "../support/cleanup.js";
+import { clientOf } from "../support/client.js";
 import { ask, bearer } from "../support/gateway.js";
 import { startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
 import { startHttp } from "../support/servers.js";
 import { tamper } from "../support/tokens.js";
-import { clientOf } from "./support.js";
 
 const policies = {
   members: {},

@@ -10,12 +10,12 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { AuthService } from "../../dist/gen/keyward/v1/auth_pb.js";
 import { attributesOf } from "../../dist/src/client/guards/request-attributes.js";
 import { defer } from "../support/cleanup.js";
+import { clientOf, startGrpc } from "../support/client.js";
 import { grpcClient } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
 import { freePort, startHttp } from "../support/servers.js";
 import { nowSeconds, tamper } from "../support/tokens.js";
-import { clientOf, startGrpc } from "./support.js";
 
 const PATH = "/keyward.v1.AuthService/Verify";
 const STATUSES = { UNAUTHENTICATED: 401, PERMISSION_DENIED: 403, INTERNAL: 500, UNAVAILABLE: 503 };

@@ -6,11 +6,11 @@ import { createKeySetOn } from "../../dist/src/client/key-set.js";
 import { MISSED_HEARTBEAT_MS } from "../../dist/src/client/key-watch.js";
 import { HEARTBEAT_MS } from "../../dist/src/service/key-watch.js";
 import { defer } from "../support/cleanup.js";
+import { startGrpc, startRelay } from "../support/client.js";
 import { createTestClock } from "../support/clock.js";
 import { ADMIN_TOKEN, startKeyward } from "../support/keyward.js";
 import { failWith, startProvider } from "../support/provider.js";
 import { createKey, forge } from "../support/tokens.js";
-import { startGrpc, startRelay } from "./support.js";
 
 const NO_KEY = "ERR_JWKS_NO_MATCHING_KEY";
 const UNAVAILABLE = "ERR_KEYWARD_KEYS_UNAVAILABLE";

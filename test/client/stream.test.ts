@@ -3,13 +3,13 @@ import { createServer } from "node:http2";
 import grpc from "@grpc/grpc-js";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { defer } from "../support/cleanup.js";
+import { clientOf, startGrpc, startRelay, verdictOf } from "../support/client.js";
 import { watchKeys } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
 import { freePort, startHttp } from "../support/servers.js";
 import { createKey } from "../support/tokens.js";
 import { startTraffic } from "../support/traffic.js";
-import { clientOf, startGrpc, startRelay, verdictOf } from "./support.js";
 
 const UNAVAILABLE = { allow: false, reason: "keyward_unavailable", httpStatus: 503 };
 

@@ -2,12 +2,12 @@ import { jwtVerify } from "jose";
 import { createKeySet } from "keyward/client";
 import { beforeAll, describe, expect, test, vi } from "vitest";
 import { findTool } from "../../scripts/tools.js";
-import { runExample } from "../examples/support.js";
 import { createAuthority } from "../support/certificates.js";
 import { defer } from "../support/cleanup.js";
+import { clientOf, verdictOf } from "../support/client.js";
+import { runExample } from "../support/examples.js";
 import { startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
-import { clientOf, verdictOf } from "./support.js";
 
 describe.skipIf(!findTool("openssl"))("TLS", () => {
   let authority, mine, tls, plain, mutual, token;

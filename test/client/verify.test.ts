@@ -5,11 +5,11 @@ import { deny } from "../../dist/src/client/decision.js";
 import { MAX_REQUEST_BYTES } from "../../dist/src/client/request.js";
 import { REASONS } from "../../dist/src/decision/reasons.js";
 import { MAX_MESSAGE_BYTES } from "../../dist/src/server/limits.js";
+import { clientOf, verdictOf } from "../support/client.js";
 import { outcomeOf, ROW_NAMES, startDecisionTable } from "../support/decision-table.js";
 import { startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
 import { ISSUER, nowSeconds } from "../support/tokens.js";
-import { clientOf, verdictOf } from "./support.js";
 
 describe("the decision table", () => {
   let cases;

@@ -4,11 +4,11 @@ import { text } from "node:stream/consumers";
 import grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { beforeAll, describe, expect, test } from "vitest";
+import { examplePath, prepare, runExample, startExample } from "../support/examples.js";
 import { collect, grpcClient } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";
 import { tamper } from "../support/tokens.js";
-import { examplePath, prepare, runExample, startExample } from "./support.js";
 
 let keyward, reader, writer;
 beforeAll(async () => {

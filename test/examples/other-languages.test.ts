@@ -3,12 +3,12 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { findTool, toolEnv } from "../../scripts/tools.js";
 import { tempDir } from "../support/cleanup.js";
 import { outcomeOf, ROW_NAMES, startDecisionTable } from "../support/decision-table.js";
+import { examplePath, prepare } from "../support/examples.js";
 import { ADMIN_TOKEN, startKeyward } from "../support/keyward.js";
 import { runProcess, startProcess } from "../support/process.js";
 import { startProvider } from "../support/provider.js";
 import { freePort } from "../support/servers.js";
 import { createKey } from "../support/tokens.js";
-import { examplePath, prepare } from "./support.js";
 
 /** Each generates its stubs from the protos as they are now, and resolves to the command that runs the program. */
 const BUILDS = {

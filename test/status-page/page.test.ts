@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { findTool } from "../../scripts/tools.js";
-import { startAdmin } from "../admin/support.js";
+import { startAdmin } from "../support/admin.js";
 import { openPage } from "../support/browser.js";
 import { ADMIN_TOKEN, BIN } from "../support/keyward.js";
 import { startProcess } from "../support/process.js";

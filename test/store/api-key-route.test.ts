@@ -1,7 +1,7 @@
 import express from "express";
 import { createApiKeyRoute, StoreUnavailableError } from "keyward/store";
 import { expect, test } from "vitest";
-import { answerOf, NOT_FOUND, openTestStore, routeOf } from "../admin/support.js";
+import { answerOf, NOT_FOUND, openTestStore, routeOf } from "../support/admin.js";
 import { startHttp } from "../support/servers.js";
 import { apiKeyRecord, revocation } from "../support/store-contract.js";
 

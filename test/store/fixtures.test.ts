@@ -1,7 +1,7 @@
 import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { adminConfig, startAdmin, storeFixture } from "../admin/support.js";
+import { adminConfig, startAdmin, storeFixture } from "../support/admin.js";
 import { tempDir } from "../support/cleanup.js";
 import { runCli, writeConfig } from "../support/keyward.js";
 import { startProvider } from "../support/provider.js";

@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { inAnHour, startAdmin } from "../admin/support.js";
+import { inAnHour, startAdmin } from "../support/admin.js";
 import { errorsOf, loadWritten } from "../support/config.js";
 import { ask, bearer } from "../support/gateway.js";
 import { fileIssuer } from "../support/inspected.js";

@@ -1,5 +1,5 @@
 import { beforeAll, expect, test } from "vitest";
-import { startAdmin } from "../admin/support.js";
+import { startAdmin } from "../support/admin.js";
 import { fileIssuer, inspectKeys } from "../support/inspected.js";
 import { createKey, nowSeconds } from "../support/tokens.js";
 

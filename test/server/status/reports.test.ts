@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { MAX_EVENTS } from "../../../dist/src/server/status/key-history.js";
 import { MAX_KEYS_SHOWN } from "../../../dist/src/server/status/report.js";
 import { BUCKET_MS, BUCKETS, createHistory } from "../../../dist/src/status-page/history.js";
-import { adminConfig, startAdmin } from "../../admin/support.js";
+import { adminConfig, startAdmin } from "../../support/admin.js";
 import { defer } from "../../support/cleanup.js";
 import { startKeyward, writeConfig } from "../../support/keyward.js";
 import { startProvider } from "../../support/provider.js";

@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { applyExport, checkExport } from "../../../dist/src/store/export/read.js";
 import { writeExport } from "../../../dist/src/store/export/write.js";
-import { openTestStore, storeFixture } from "../../admin/support.js";
+import { openTestStore, storeFixture } from "../../support/admin.js";
 import { defer, tempDir } from "../../support/cleanup.js";
 import { apiKeyRecord, revocation } from "../../support/store-contract.js";
 

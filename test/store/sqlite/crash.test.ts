@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { allRevocations } from "../../../dist/src/store/pages.js";
-import { inAnHour, openTestStore, startAdmin } from "../../admin/support.js";
+import { inAnHour, openTestStore, startAdmin } from "../../support/admin.js";
 import { tempDir } from "../../support/cleanup.js";
 import { startProvider } from "../../support/provider.js";
 

@@ -10,7 +10,7 @@ import {
   routeOf,
   startAdmin,
   withFileLimit,
-} from "../../admin/support.js";
+} from "../../support/admin.js";
 import { tempDir } from "../../support/cleanup.js";
 import { runCli, writeConfig } from "../../support/keyward.js";
 import { runProcess, startProcess } from "../../support/process.js";

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { ROOT } from "../../scripts/run.js";
-import { runProcess, startProcess } from "../support/process.js";
+import { runProcess, startProcess } from "./process.js";
 
 export const examplePath = (...parts) => join(ROOT, "examples", ...parts);
 

@@ -2,9 +2,9 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect } from "vitest";
 import { openSqliteStore } from "../../dist/src/store/index.js";
-import { defer, tempDir } from "../support/cleanup.js";
-import { ADMIN_TOKEN, startKeyward } from "../support/keyward.js";
-import { AUDIENCE } from "../support/tokens.js";
+import { defer, tempDir } from "./cleanup.js";
+import { ADMIN_TOKEN, startKeyward } from "./keyward.js";
+import { AUDIENCE } from "./tokens.js";
 
 export const KEY_ISSUER = "https://keys.example/jwks";
 export const UNKNOWN_KID = "01900000-0000-7000-8000-000000000000";

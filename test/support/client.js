@@ -3,8 +3,8 @@ import { connect, createServer } from "node:net";
 import { promisify } from "node:util";
 import grpc from "@grpc/grpc-js";
 import { createClient } from "keyward/client";
-import { defer } from "../support/cleanup.js";
-import { api } from "../support/grpc.js";
+import { defer } from "./cleanup.js";
+import { api } from "./grpc.js";
 
 export function clientOf(url, options) {
   // A long deadline, so that a busy machine is not taken for an outage.
