@@ -60,8 +60,8 @@ test.each([
   ["DeleteRevocation", "id: is required", {}],
   ["DeleteRevocation", "id: is not the id", { id: "user-1" }],
   ["RefreshKeys", "issuer: no issuer has this name", { issuer: "nobody" }],
-])("%s is INVALID_ARGUMENT, and stores nothing: %s", async (method, start, fault) => {
-  const { code, message } = await keyward.admin(method, { ...GOOD[method], ...fault });
+])("%s is INVALID_ARGUMENT, and stores nothing: %s", async (method, start, invalid) => {
+  const { code, message } = await keyward.admin(method, { ...GOOD[method], ...invalid });
   expect({ code, start: message?.slice(0, start.length) }).toEqual({ code: "invalid_argument", start });
   expect(await keyward.must("ListApiKeys")).toEqual({});
   expect(await keyward.must("ListRevocations")).toEqual({});

@@ -146,7 +146,7 @@ describe("the entries", () => {
   async function setUp() {
     const clock = createTestClock();
     const store = await openTestStore();
-    // The mirror's own clock stands still, so it reads the store only when told.
+    // The revocation cache's own clock stands still, so it reads the store only when told.
     const revocationCache = createRevocationCache({
       store,
       clock: createTestClock(),

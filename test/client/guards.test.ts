@@ -37,29 +37,29 @@ async function listen(app) {
 
 /** Each serves one protected handler behind its gate, and resolves to a function that calls it. */
 const FRAMEWORKS = {
-  async express(client, options, demand, handle) {
+  async express(client, options, requirement, handle) {
     const guard = createHttpGuard(client, options);
     const app = express().use(express.json(), guard.gate());
-    const handler = guard.protect(demand, (auth, _request, response) => response.json(handle(auth)));
+    const handler = guard.protect(requirement, (auth, _request, response) => response.json(handle(auth)));
     const { url } = await startHttp(app.post(PATH, handler));
     return (request) => send(url, request);
   },
-  async fastify(client, options, demand, handle) {
+  async fastify(client, options, requirement, handle) {
     const guard = createFastifyGuard(client, { devIdentityInBody: true, ...options });
     const app = Fastify();
     guard.install(app);
-    const url = await listen(app.post(PATH, guard.protect(demand, handle)));
+    const url = await listen(app.post(PATH, guard.protect(requirement, handle)));
     return (request) => send(url, request);
   },
-  async connect(client, options, demand, handle) {
+  async connect(client, options, requirement, handle) {
     const guard = createConnectGuard(client, options);
-    const routes = (router) => router.rpc(AuthService.method.verify, guard.protect(demand, handle));
+    const routes = (router) => router.rpc(AuthService.method.verify, guard.protect(requirement, handle));
     const { url } = await startHttp(connectNodeAdapter({ routes, interceptors: [guard.gate()] }));
     return (request) => send(url, request);
   },
-  async grpc(client, options, demand, handle) {
+  async grpc(client, options, requirement, handle) {
     const guard = createGrpcGuard(client, options);
-    const Verify = guard.protect(demand, (auth, _call, done) => done(null, handle(auth)));
+    const Verify = guard.protect(requirement, (auth, _call, done) => done(null, handle(auth)));
     const caller = grpcClient((await startGrpc({ Verify }, { interceptors: [guard.gate()] })).address);
     return ({ headers = {} } = {}) =>
       caller.call("Verify", {}, grpc.Metadata.fromHttp2Headers(headers)).then(
@@ -84,7 +84,7 @@ beforeAll(async () => {
   const policies = {
     open: { public: true },
     lax: { allow_anonymous: true },
-    facts: { cel: `request.method == "POST" && request.path == "${PATH}" && request.host == "127.0.0.1"` },
+    attributes: { cel: `request.method == "POST" && request.path == "${PATH}" && request.host == "127.0.0.1"` },
     "not-admin": { cel: '!request.path.startsWith("/files/admin")' },
   };
   const services = [{ policies }, { dev: { allow_unverified: true } }].map((more) =>
@@ -95,9 +95,9 @@ beforeAll(async () => {
 
 describe.each(Object.keys(FRAMEWORKS))("%s", (name) => {
   /** `served` has what the handler was given, each time that it ran. */
-  async function start(client, demand = {}, options = {}) {
+  async function start(client, requirement = {}, options = {}) {
     const served = [];
-    const ask = await FRAMEWORKS[name](client, options, demand, (auth) => served.push(auth) && {});
+    const ask = await FRAMEWORKS[name](client, options, requirement, (auth) => served.push(auth) && {});
     return { ask, served };
   }
 
@@ -135,7 +135,7 @@ describe.each(Object.keys(FRAMEWORKS))("%s", (name) => {
   });
 
   test("policies see the method, path and host", async () => {
-    const { ask } = await start(strict, async () => ({ policy: "facts" }));
+    const { ask } = await start(strict, async () => ({ policy: "attributes" }));
     expect((await ask({ ...bearer(token), query: "?a=b" })).status).toBe(200);
   });
 
@@ -144,8 +144,8 @@ describe.each(Object.keys(FRAMEWORKS))("%s", (name) => {
     ["finds no tenant", (request) => ({ tenant: request.noSuchField })],
     ["throws", () => decodeURIComponent("%")],
     ["opens the route", () => ({ public: true })],
-  ])("a demand that %s gives 500", async (_name, demand) => {
-    const { ask, served } = await start(strict, demand);
+  ])("a requirement that %s gives 500", async (_name, requirement) => {
+    const { ask, served } = await start(strict, requirement);
     expect(await ask(bearer(token))).toMatchObject({ status: 500, message: "Internal server error" });
     expect(served).toEqual([]);
   });
@@ -160,7 +160,7 @@ describe.each(Object.keys(FRAMEWORKS))("%s", (name) => {
     }
   });
 
-  test("a faulty fixed demand throws where it is declared", async () => {
+  test("an invalid fixed requirement throws where it is declared", async () => {
     await expect(start(strict, { scope: { all: ["a"] } })).rejects.toThrow("require.scope is unknown");
     await expect(start(strict, { tenant: undefined })).rejects.toThrow("require.tenant must");
   });
@@ -207,7 +207,7 @@ test("connect: M-12", async () => {
 });
 
 describe("express", () => {
-  test("a demand that a request meets twice is worked out twice", async () => {
+  test("a requirement that a request meets twice is worked out twice", async () => {
     const own = createHttpGuard(strict).protect(
       (request) => ({ tenant: request.params.tenant }),
       (_auth, _request, _response, next) => next(),

@@ -77,7 +77,7 @@ test.each([
     { ...FF, FF_ALLOW_DEV_HEADERS: "true", NODE_ENV: "production" },
     ["FF_ALLOW_DEV_HEADERS: is refused when NODE_ENV=production"],
   ],
-])("the faults of %j name their variables", async (env, expected) => {
+])("the errors of %j name their variables", async (env, expected) => {
   expect(await errorsOf(load(env))).toEqual(expected.map((words) => expect.stringContaining(words)));
 });
 
@@ -147,7 +147,7 @@ describe("an env file", () => {
     [`A=" a # b " # note\nB='\\n'\nC="\\"\\n"\nD="1\n2"`, { A: " a # b ", B: "\\n", C: '"\n', D: "1\n2" }],
   ])("%j", (text, variables) => expect(parseEnvFile(text, ".env")).toEqual(variables));
 
-  test("has its faults listed by line, without their values", () => {
+  test("has its errors listed by line, without their values", () => {
     expect(() => parseEnvFile('A: hunter2\nB=“hunter2”\nC="a"hunter2\nD="hunter2\nE=1', ".env")).toThrow(
       /^.env:1: is not NAME=value\n.env:2: B: has curly quotes[^\n]*\n.env:3: C: has text after its closing quote\n.env:4: D: its quote is never closed$/,
     );

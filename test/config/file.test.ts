@@ -78,7 +78,7 @@ test.each([
   expect((await loadWritten(`${BASE}jwks_max_age: ${text}`)).jwksMaxAgeMs).toBe(ms);
 });
 
-test("every fault is listed at once, with its line and key, before the port opens", async () => {
+test("every error is listed at once, with its line and key, before the port opens", async () => {
   const lines = [
     `listen: 127.0.0.1:${await freePort()}`,
     "cahce: true",
@@ -141,7 +141,7 @@ test.each([
   [`${BASE}__proto__: { cache: false }`, "5: __proto__: cannot be used"],
   [`${BASE}<<: text`, "must be a map"],
   [`${BASE}"\\e[2J": 1`, '["\\u001b[2J"]: is not a known key'],
-])("one fault, %#: %j", async (content, words) => {
+])("one error, %#: %j", async (content, words) => {
   expect(await errors(content)).toEqual([expect.stringContaining(words)]);
 });
 
@@ -162,7 +162,7 @@ describe("${NAME}", () => {
     ["${constructor}", "constructor, which is not set"],
     ["${A:-default}", "is not ${NAME}"],
     ["${A", "is not ${NAME}"],
-  ])("%s is a fault", async (value, words) => {
+  ])("%s is an error", async (value, words) => {
     expect(await errors(`${BASE}    typ: ${value}`, { EMPTY: "", A: "a" })).toEqual([expect.stringContaining(words)]);
   });
 });
@@ -238,7 +238,7 @@ test("debug in production needs allow_debug", async () => {
   expect([await under({ allow_debug: true }, "production"), await under({}, "test")]).toEqual([[], []]);
 });
 
-describe("no fault holds a secret", () => {
+describe("no error holds a secret", () => {
   const SECRET = "Zq7hunter2Zq7hunter2Zq7hunter2Zq7hunter2";
   test.each([
     "admin: { token: hunter2 }",

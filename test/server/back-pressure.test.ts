@@ -9,7 +9,7 @@ import { createKey, tamper } from "../support/tokens.js";
 import { field, frame, openCall, openHttp2, rpcPath, unframe } from "../support/wire.js";
 
 test.each([
-  ["the lane", {}],
+  ["the fast path", {}],
   ["Connect", { "grpc-encoding": "gzip" }],
 ])("in %s, a client that never reads costs bounded memory, and loses no answer", async (_, headers) => {
   const provider = await startProvider();

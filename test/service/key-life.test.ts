@@ -129,7 +129,7 @@ test("a key file is watched, also through a swapped symlink, and a bad save keep
 
 test("a provider that hangs, drips, resets, or answers HTML or a gigabyte costs no good key", async () => {
   let gigabyteSent = 0;
-  const faults = {
+  const failures = {
     hangs: [() => {}, "unreachable"],
     drips: [
       async (_, response) => {
@@ -156,7 +156,7 @@ test("a provider that hangs, drips, resets, or answers HTML or a gigabyte costs 
     ],
   };
   const cases = await Promise.all(
-    Object.entries(faults).map(async ([name, [behave, kind]]) => ({
+    Object.entries(failures).map(async ([name, [behave, kind]]) => ({
       name,
       behave,
       kind,
@@ -180,7 +180,7 @@ test("a provider that hangs, drips, resets, or answers HTML or a gigabyte costs 
   expect(gigabyteSent).toBeLessThan(64);
 });
 
-test("100,000 unknown kids cause no more fetches than the budget and no growth in memory, while good tokens are served", {
+test("100,000 unknown kids cause no more fetches than the rate limit allows and no growth in memory, while good tokens are served", {
   timeout: 180_000,
 }, async () => {
   const provider = await startProvider();
@@ -210,7 +210,7 @@ test("100,000 unknown kids cause no more fetches than the budget and no growth i
   expect(Object.keys(await traffic.stop())).toEqual(["allow"]);
 });
 
-test("a token that is waiting for a new kid when a reload replaces the issuer's feed is still allowed", async () => {
+test("a token that is waiting for a new kid when a reload replaces the issuer's key provider is still allowed", async () => {
   const provider = await startProvider();
   const issuer = (interval) => provider.issuer({ refresh: { interval, timeout: "50s", unknown_kid_wait: "50s" } });
   const keyward = await startKeyward({ issuers: [issuer("15m")] });

@@ -10,7 +10,7 @@ import { configOf, createWorld } from "../support/world.js";
 
 const issuer = (name) => ({ name, issuer: `https://${name}.example`, audience: "orders" });
 
-test("when a reload cannot open a source, the feeds that it opened are closed and the old ones are not", async () => {
+test("when a reload cannot open a source, the key providers that it opened are closed and the old ones are not", async () => {
   const { issuers } = await configOf({ issuers: ["kept", "new", "broken"].map(issuer) });
   const closed = [];
   async function open({ rules: { name } }) {

@@ -12,7 +12,7 @@ export function loadWritten(content, env = {}, dir = tempDir()) {
   return loadConfig({ config: file }, env);
 }
 
-/** The faults of a load, each without the file's path; none if it succeeds. */
+/** The errors of a load, each without the file's path; none if it succeeds. */
 export async function errorsOf(loading) {
   try {
     await loading;

@@ -8,7 +8,7 @@ import { startProvider } from "./provider.js";
 import { AUDIENCE, ISSUER } from "./tokens.js";
 import { startTraffic } from "./traffic.js";
 
-/** The fleet's patience is a share of these. They are long, so that a busy machine is not taken for a failure. */
+/** The fleet's timeouts are shares of these. They are long, so that a busy machine is not taken for a failure. */
 export const PATIENT = { unknown_kid_wait: "20s", timeout: "20s" };
 
 export const STORED = {

@@ -57,7 +57,7 @@ export const NOBODY = {
   "x-auth-verified": "false",
 };
 
-/** What is wrong with a config of one issuer and these settings, a line for each fault. */
+/** What is wrong with a config of one issuer and these settings, a line for each error. */
 export function errorsOf(settings) {
   const issuers = [{ name: "corp", issuer: "https://issuer.example", audience: "orders" }];
   return loadConfig({ config: writeConfig({ issuers, ...settings }) }, {}).then(

@@ -135,7 +135,7 @@ test("when off, none of OpenTelemetry's SDK is loaded, nor KMS, Redis, SQLite or
   expect(collector.bodies).toEqual([]);
 });
 
-test("an exporter that is not supported is a config fault", async () => {
+test("an exporter that is not supported is a config error", async () => {
   const file = writeConfig({ issuers: [(await startProvider()).issuer()] });
   expect(await runCli(["serve", "--config", file], { env: { OTEL_TRACES_EXPORTER: "zipkin" } })).toMatchObject({
     code: 2,

@@ -51,7 +51,7 @@ for (const gateway of GATEWAYS) {
       port = await startGateway(gateway, keyward.port, appPort);
     });
 
-    it("starts, and demands a token", async () => {
+    it("starts, and requires a token", async () => {
       await Promise.all([listening(port), listening(appPort)]);
       const { status, headers } = await ask(port, "/");
       expect([status, headers["www-authenticate"]]).toEqual([401, "Bearer"]);

@@ -31,10 +31,10 @@ export function fuzz(data) {
   // The library reads on past the end of an inner message that is damaged, and the fast path refuses it.
   const item = decodeRequest(data);
   if (item) assert.deepEqual(plain(item), byLibrary(fromBinary));
-  const mended = attempt(() =>
+  const reencoded = attempt(() =>
     toBinary(VerifyRequestSchema, fromBinary(VerifyRequestSchema, data, { readUnknownFields: false })),
   );
-  if (mended) assert.notEqual(decodeRequest(Buffer.from(mended)), undefined);
+  if (reencoded) assert.notEqual(decodeRequest(Buffer.from(reencoded)), undefined);
   assert.deepEqual(plain(decodeJsonRequest(data)), byLibrary(readJson));
   // What it does not take, it hands to the library.
   const batch = decodeBatch(data, 1000);

@@ -22,7 +22,7 @@ const DEFAULTS = {
   onDemand: false,
 };
 
-/** A feed over a source that answers, after `latencyMs`, with what it held when it was asked. */
+/** A key provider over a source that answers, after `latencyMs`, with what it held when it was asked. */
 async function setUp({ source: given = {}, random = () => 0.5, startMs = 0, ...settings } = {}) {
   const clock = createTestClock(startMs);
   const source = {
@@ -90,7 +90,7 @@ describe("schedule", () => {
     expect([told, keyProvider.snapshot().byKid.has("a"), source.times.length]).toEqual([1, false, 2]);
   });
 
-  test("a closed feed leaves no timer", async () => {
+  test("a closed key provider leaves no timer", async () => {
     const { clock, keyProvider, ask } = await setUp();
     for (let index = 0; index < 5; index++, await clock.advance(1)) ask(`kid-${index}`);
     await keyProvider.close();
@@ -234,7 +234,7 @@ describe("unknown kids", () => {
     expect(source.times).toEqual([0, 0, 100, 200, 10_000, 20_000, 30_000]);
   });
 
-  test("a kid that met an empty budget is covered by the next refresh, though nobody asks again", async () => {
+  test("a kid that was over the rate limit is covered by the next refresh, though nobody asks again", async () => {
     const { clock, source, keyProvider, ask } = await setUp();
     for (let index = 0; index < 3; index++, await clock.advance(0)) ask(`junk-${index}`);
     source.keys = [b];
@@ -252,7 +252,7 @@ describe("unknown kids", () => {
     expect(keyProvider.awaitKid("c")).toBeInstanceOf(Promise);
   });
 
-  test("a doubted kid asks for a refresh within the same limits", async () => {
+  test("a kid that is rechecked asks for a refresh within the same limits", async () => {
     const { clock, source, keyProvider } = await setUp();
     for (let index = 0; index < 20; index++, await clock.advance(1000)) keyProvider.recheckKid("a");
     expect(source.times).toHaveLength(2);
@@ -293,7 +293,7 @@ describe("a clock that jumps", () => {
     await clock.advance(0);
     source.keys = [b];
     clock.jump(-DAY);
-    // The cooldown, then one refill of the budget, which the jump has emptied.
+    // The cooldown, then one refill of the rate limit, which the jump has used up.
     for (let second = 0; second <= 70; second++, await clock.advance(1000)) ask("b");
     expect(keyProvider.snapshot().byKid.has("b")).toBe(true);
   });

@@ -26,13 +26,13 @@ const kidsOf = (keyProvider) =>
 const deadlineOf = (keyProvider, kid) => keyProvider.snapshot().byKid.get(kid)[0].retiresAtMs;
 const until = (keyProviders, kids) => expect.poll(() => keyProviders.map(kidsOf)).toEqual(keyProviders.map(() => kids));
 
-describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
+describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
   let redis;
   beforeAll(async () => {
     redis = await startRedis();
   });
 
-  /** `join` adds a replica's feed. Set `before` on it to delay or fail its fetches, which have read `kids` by then. */
+  /** `join` adds a key provider. Set `before` on it to delay or fail its fetches, which have read `kids` by then. */
   async function createWorld(common = {}, redisSettings = {}) {
     const prefix = randomUUID();
     const config = await resolveConfig({ redis: { url: redis.url, prefix, timeout: "10s", ...redisSettings } });
@@ -100,7 +100,7 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     return { entered, release: () => release() };
   }
 
-  /** A board that can be cut off. */
+  /** A shared key store that can be cut off. */
   function cuttable() {
     const line = { cut: false };
     const guard =
@@ -119,12 +119,12 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
   test("a kid that another replica is fetching costs no second fetch, however slow the first", async () => {
     const { world, keyProviders } = await fleetOf([{}, {}, {}]);
     world.kids = ["b"];
-    const gate = hold(keyProviders[0]);
+    const held = hold(keyProviders[0]);
     void keyProviders[0].awaitKid("b");
-    await gate.entered;
+    await held.entered;
     const waits = keyProviders.map((keyProvider) => keyProvider.awaitKid("b"));
     await sleep(2500); // Longer than any lease.
-    gate.release();
+    held.release();
     await Promise.all(waits);
     expect(keyProviders.map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
     expect(world.fetches).toBe(1);
@@ -136,13 +136,13 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
 
   test("a fetch elsewhere that began before the kid existed does not count against it", async () => {
     const { world, keyProviders } = await fleetOf([{}, {}]);
-    const gate = hold(keyProviders[0]);
+    const held = hold(keyProviders[0]);
     void keyProviders[0].refresh();
-    await gate.entered;
+    await held.entered;
     world.kids = ["b"];
     const wait = keyProviders[1].awaitKid("b");
     await sleep(50);
-    gate.release();
+    held.release();
     await wait;
     expect([kidsOf(keyProviders[1]), world.fetches]).toEqual(["b a-", 2]);
   });
@@ -171,25 +171,25 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
 
   test("a holder that is alive but stuck is overtaken, and its late answer replaces nothing", async () => {
     const { world, keyProviders } = await fleetOf([{}, { unknownKidWaitMs: 3000 }]);
-    const gate = hold(keyProviders[0]);
+    const held = hold(keyProviders[0]);
     const stuck = keyProviders[0].refresh();
-    await gate.entered;
+    await held.entered;
     world.kids = ["b"];
     await keyProviders[1].awaitKid("b");
     expect(kidsOf(keyProviders[1])).toBe("b a-");
     await until(keyProviders, "b a-");
-    gate.release();
+    held.release();
     await stuck;
     expect([...keyProviders, await world.join()].map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
   });
 
-  test("a holder that dies with the last of the budget does not use it up", async () => {
+  test("a holder that dies with the last of the rate limit does not use it up", async () => {
     const { world, keyProviders } = await fleetOf([{}, {}]);
     for (const kid of ["x", "y"]) await keyProviders[0].awaitKid(kid);
     world.kids = ["b"];
-    const gate = hold(keyProviders[0]);
+    const held = hold(keyProviders[0]);
     void keyProviders[0].awaitKid("b");
-    await gate.entered;
+    await held.entered;
     keyProviders[0].hangUp();
     await keyProviders[1].awaitKid("b");
     expect(kidsOf(keyProviders[1])).toBe("b a-");
@@ -199,13 +199,13 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     const line = cuttable();
     const { world, keyProviders } = await fleetOf([{ skewMs: HOUR_MS, wrap: line.wrap }, { skewMs: -HOUR_MS }]);
     line.cut = true;
-    const gate = hold(keyProviders[0]);
+    const held = hold(keyProviders[0]);
     const older = keyProviders[0].refresh();
-    await gate.entered;
+    await held.entered;
     await sleep(300);
     world.kids = ["b"];
     await keyProviders[1].refresh();
-    gate.release();
+    held.release();
     await older;
     line.cut = false;
     await until(keyProviders, "b a-");
@@ -270,7 +270,7 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     expect([...keyProviders.map(kidsOf), world.fetches]).toEqual(["b a-", "b a-", "b a-", 1]);
   });
 
-  test("the budget for unknown kids is the fleet's, and what it puts off is fetched once for all", async () => {
+  test("the rate limit for unknown kids is the fleet's, and what it puts off is fetched once for all", async () => {
     const { world, keyProviders } = await fleetOf([{}, {}, {}]);
     for (let kid = 0; kid < 12; kid++) await keyProviders[kid % 3].awaitKid(`unknown-${kid}`);
     expect(world.fetches).toBe(3);
@@ -279,7 +279,7 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     expect(world.fetches).toBe(4);
   });
 
-  test("one stale token on every replica costs one fetch, and leaves the budget for a rotation", async () => {
+  test("one stale token on every replica costs one fetch, and leaves room in the rate limit for a rotation", async () => {
     const { world, keyProviders } = await fleetOf([{}, {}, {}, {}]);
     for (const keyProvider of keyProviders) await keyProvider.awaitKid("gone");
     expect(world.fetches).toBe(1);
@@ -350,7 +350,7 @@ describe.skipIf(!hasRedis)("feeds that share a Redis", () => {
     expect(keyProviders.map(kidsOf)).toEqual(["a", "a"]);
   });
 
-  test("a lease, budget and failure that would never end block nothing", async () => {
+  test("a lease, rate limit and failure that would never end block nothing", async () => {
     const { world, keyProviders } = await fleetOf([{}]);
     const [ticket, farMs] = [Date.now() * 1000, Date.now() + 1000 * HOUR_MS];
     const failure = { version: 1, ticket, requestId: "", durationMs: 0, kind: "unreachable", message: "", failures: 9 };

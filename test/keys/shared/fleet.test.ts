@@ -35,7 +35,7 @@ describe.skipIf(!hasRedis)("three replicas under traffic", () => {
   test("a rotation costs one fetch and reaches every subscriber; a rolling restart costs none", async () => {
     const { provider, replicas, config, cases, traffic, rotate } = await startUnderTraffic();
     expect(provider.requests).toHaveLength(1);
-    // A bad signature casts doubt on its key, once for the fleet.
+    // A bad signature has its key fetched again, once for the fleet.
     cases.push([tamper(cases[0][0]), "signature_invalid"]);
     await traffic.round();
     await expect.poll(() => provider.requests).toHaveLength(2);

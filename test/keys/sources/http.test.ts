@@ -287,14 +287,14 @@ describe("discovery", () => {
     expect([await fetch(), await fetch()]).toEqual([expect.stringContaining("HTTP 404"), "k1"]);
   });
 
-  test.each(["fails", "hangs before the handshake"])("the last good document serves while it %s", async (fault) => {
+  test.each(["fails", "hangs before the handshake"])("the last good document serves while it %s", async (failure) => {
     const clock = createTestClock();
     const provider = await startProvider({ keys: [key] });
     const discovery = await startHttp(answer(JSON.stringify({ issuer: ISSUER, jwks_uri: provider.jwksUrl })), { tls });
     const fetch = await open({ kind: "discovery", url: discovery.url, caFile: authority.caFile }, { clock });
     expect(await fetch()).toBe("k1");
     discovery.close();
-    const { server } = await startTcp((socket) => fault === "fails" && socket.destroy(), discovery.port);
+    const { server } = await startTcp((socket) => failure === "fails" && socket.destroy(), discovery.port);
     await clock.advance(900_000);
     const result = fetch(AbortSignal.timeout(8000));
     await once(server, "connection");

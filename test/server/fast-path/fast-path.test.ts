@@ -13,8 +13,8 @@ import { startProvider } from "../../support/provider.js";
 import { createKey, tamper } from "../../support/tokens.js";
 import { call, field, frame, openCall, openHttp2, rpcPath, unframe } from "../../support/wire.js";
 
-// One service behind two ports: one with the fast lane, one with Connect alone.
-let sides, faults, request, good, stuck;
+// One service behind two ports: one with the fast path, one with Connect alone.
+let sides, errors, request, good, stuck;
 let answeredOnFastPath = 0;
 
 beforeAll(async () => {
@@ -28,7 +28,7 @@ beforeAll(async () => {
       slow.issuer({ name: "slow", issuer: "https://slow.example", refresh }),
     ],
   });
-  faults = running.faults;
+  errors = running.errors;
   await new Promise((resolve) => running.service.state().issuers.get("corp").keyProvider.subscribe(resolve));
   const counted = (answer) =>
     answer &&
@@ -87,7 +87,7 @@ beforeAll(async () => {
 });
 
 afterEach(async () => {
-  if (faults.length > 0) throw new Error(faults.join(""));
+  if (errors.length > 0) throw new Error(errors.join(""));
 });
 
 const encode = (message) => Buffer.from(toBinary(VerifyRequestSchema, message));
@@ -149,8 +149,8 @@ function seen({ status, headers, body }, decode) {
 async function expectSame(ask, decode = Object.assign((body) => body.toString("latin1"), { withErrorText: true })) {
   const [fastPath, connect] = await Promise.all(sides.map(async (side) => seen(await ask(side), decode)));
   if (connect.headers[1] === "8" && !decode.withErrorText) {
-    // Connect gives up on a whole chunk of a stream that holds an oversize message. The lane first goes through the
-    // messages before it, so it may have answered more, or have stopped at one that it cannot read.
+    // Connect gives up on a whole chunk of a stream that holds an oversize message. The fast path first goes through
+    // the messages before it, so it may have answered more, or have stopped at one that it cannot read.
     expect([fastPath.body.startsWith(connect.body), fastPath.headers[1]]).toEqual([
       true,
       expect.stringMatching(/^(8|13)$/),

@@ -7,7 +7,7 @@ import { REASONS } from "../../../dist/src/decision/reasons.js";
 import { encodeResponse } from "../../../dist/src/server/fast-path/reply-codec.js";
 import { fromDecision } from "../../../dist/src/server/rpc/messages.js";
 
-test("the lane encodes any decision to the same bytes as the library, and between them they use every field", () => {
+test("the fast path encodes any decision to the same bytes as the library, and between them they use every field", () => {
   const text = fc.oneof(
     fc.string({ unit: "binary" }),
     fc.constantFrom("", "\ud800", "x".repeat(128), "é".repeat(9000)),

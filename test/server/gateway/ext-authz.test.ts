@@ -31,7 +31,7 @@ beforeAll(async () => {
   token = await provider.key.sign({ roles: ["é"] });
 });
 
-/** One gRPC call. A compressed one leaves the fast lane, for Connect. */
+/** One gRPC call. A compressed one leaves the fast path, for Connect. */
 async function call(message, { compressed = false } = {}) {
   const payload = compressed ? gzipSync(message) : message;
   const prefix = Buffer.from([Number(compressed), 0, 0, 0, 0]);
@@ -119,7 +119,7 @@ it("fails the call for bytes that are no request", async () => {
   expect(onFastPath).toEqual(await call(junk, { compressed: true }));
 });
 
-it("answers the same in the fast lane, through Connect, and as forward auth", async () => {
+it("answers the same in the fast path, through Connect, and as forward auth", async () => {
   const requests = fc.record({
     headers: fc.constantFrom({}, bearer(token), bearer(token), bearer(tamper(token)), { cookie: `session=${token}` }),
     method: fc.constantFrom("GET", "PUT"),

@@ -52,7 +52,7 @@ test("Health/List gives every service, and the server under the empty name", asy
   });
 });
 
-test("a Connect GET whose message is not base64 is the caller's fault", async () => {
+test("a Connect GET whose message is not base64 is the caller's error", async () => {
   const get = (message) =>
     fetch(`${keyward.url}/keyward.v1.AuthService/Health?encoding=json&base64=1&message=${message}`);
   const refused = await get("%21%21");

@@ -49,7 +49,7 @@ describe.skipIf(!findTool("openssl"))("TLS", () => {
     expect((await keyward.stop()).code).toBe(0);
   });
 
-  test("client_ca demands a certificate from that CA, except on the public listener", async () => {
+  test("client_ca requires a certificate from that CA, except on the public listener", async () => {
     const { keyward, authority, token, dial, https } = await start({ mutual: true });
     const [ours, foreign] = [authority.issue(), createAuthority().issue()];
     expect((await dial(ours).call("Verify", { token })).allow).toBe(true);

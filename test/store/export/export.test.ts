@@ -93,7 +93,7 @@ test.each([
   ["line 8: counts 3 API keys and 4 revocations, but the file has 3 and 3", LINES.toSpliced(1, 1).join("\n")],
   ["line 8: the file stops here", LINES.slice(0, -1).join("\r\n")],
   ["line 10: comes after the end line", SAMPLE + SAMPLE],
-])("a fault is named: %s", async (message, content) => {
+])("an error is named: %s", async (message, content) => {
   await expect(checkExport(await fileOf(content))).rejects.toThrow(message);
 });
 

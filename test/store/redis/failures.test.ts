@@ -10,7 +10,7 @@ import { apiKeyRecord, revocation } from "../../support/store-contract.js";
 
 const RECORDS = ["meta", "api-keys", "api-key-index", "revocations", "revocation-index"];
 
-/** A mirror that moves only when it is synced; or with `pushed`, when Redis says so. */
+/** A revocation cache that moves only when it is synced; or with `pushed`, when Redis says so. */
 async function follow(store, { pushed = false } = {}) {
   const revocationCache = createRevocationCache({
     store: pushed ? store : { ...store, watch: undefined },

@@ -61,7 +61,7 @@ describe.skipIf(!hasRedis)("a fleet with its store in Redis", () => {
     await expect.poll(() => verdicts(token)).toEqual(thrice("allow"));
   }, 120_000);
 
-  test("an emptied Redis never looks like 'nothing is revoked', and a backup mends it", async () => {
+  test("an emptied Redis never looks like 'nothing is revoked', and a backup repairs it", async () => {
     const redis = await startRedis();
     const fleet = await startFleet({ url: redis.url }, STORED);
     const { replicas, config, verdicts, untilHealth } = fleet;

@@ -34,7 +34,7 @@ const under = (section, names) => names.split(" ").map((name) => `${section}/${n
 
 const DEVIATIONS = [
   {
-    reason: "An unknown variable or function is a fault in the config, even where `||` would hide its error.",
+    reason: "An unknown variable or function is an error in the config, even where `||` would hide it.",
     outcome: "is refused",
     paths: [
       "basic/variables/unbound_is_runtime_error",
