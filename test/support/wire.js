@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { connect as connectHttp2 } from "node:http2";
 import { connect } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { defer } from "./cleanup.js";
 
@@ -25,6 +24,12 @@ export function openHttp2(url, options) {
   const session = connectHttp2(url, options).on("error", () => {});
   defer(() => session.destroy());
   return session;
+}
+
+/** A PING and its answer: the server has then read the frames that went out before it. */
+export async function ping(session) {
+  if (session.connecting) await once(session, "connect");
+  await new Promise((resolve, reject) => session.ping((error) => (error ? reject(error) : resolve())));
 }
 
 /** Opens a POST stream. `reply` resolves when it has closed, to its status, headers (with trailers) and body. */
@@ -73,9 +78,10 @@ export async function rawExchange(port, pieces, until) {
     });
   const closed = new Promise((resolve) => socket.on("close", resolve));
   await once(socket, "connect");
-  for (const piece of pieces) {
+  for (const [index, piece] of pieces.entries()) {
+    // A server that has answered a later connection has read the last piece, so the two do not reach it as one.
+    if (index > 0) await rawExchange(port, ["GET /healthz HTTP/1.0\r\n\r\n"]);
     socket.write(piece, "latin1");
-    await sleep(20);
   }
   await closed;
   return received;
