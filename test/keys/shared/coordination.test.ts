@@ -1,18 +1,22 @@
 import { randomUUID } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, test, vi } from "vitest";
 import { importJwk } from "../../../dist/src/keys/jwk/public-key.js";
 import { FetchError } from "../../../dist/src/keys/key-source.js";
 import { createLocalKeyProvider } from "../../../dist/src/keys/refresh/local-key-provider.js";
+import { RATE_LIMIT_REFILL_MS } from "../../../dist/src/keys/refresh/rate-limiter.js";
 import { openRedisKeyStores } from "../../../dist/src/keys/shared/redis-key-store.js";
+import { MAX_LEASE_MS } from "../../../dist/src/keys/shared/shared-key-store.js";
 import { openRedisConnection } from "../../../dist/src/redis/connection.js";
-import { systemClock } from "../../../dist/src/util/clock.js";
 import { defer } from "../../support/cleanup.js";
+import { createSkippingClock, createTestClock } from "../../support/clock.js";
 import { resolveConfig } from "../../support/fleet.js";
 import { hasRedis, startRedis } from "../../support/redis.js";
 import { createKey } from "../../support/tokens.js";
 
 const HOUR_MS = 3_600_000;
+const INTERVAL_MS = 600_000;
+/** A fetch made without Redis is dated afterwards, too early by up to a round trip. `cuttable` allows none longer. */
+const MAX_ROUND_TRIP_MS = 100;
 const KEYS = Object.fromEntries(["a", "b", "c"].map((kid) => [kid, importJwk(createKey({ kid }).jwk)]));
 const never = () => new Promise(() => {});
 const refuse = () => Promise.reject(new FetchError("unreachable", "403", { refused: true }));
@@ -25,6 +29,7 @@ const kidsOf = (keyProvider) =>
     .join(" ");
 const deadlineOf = (keyProvider, kid) => keyProvider.snapshot().byKid.get(kid)[0].retiresAtMs;
 const until = (keyProviders, kids) => expect.poll(() => keyProviders.map(kidsOf)).toEqual(keyProviders.map(() => kids));
+const waitUntil = (holds, interval = 10) => vi.waitUntil(holds, { timeout: 20_000, interval });
 
 describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
   let redis;
@@ -32,12 +37,59 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     redis = await startRedis();
   });
 
-  /** `join` adds a key provider. Set `before` on it to delay or fail its fetches, which have read `kids` by then. */
+  /** Leases run out, and fetches are ordered, by Redis's own clock, which no test can move. */
+  async function untilRedisIsLaterBy(ms) {
+    const nowMs = () => redis.call("TIME").then(([seconds, micros]) => seconds * 1000 + micros / 1000);
+    const goalMs = (await nowMs()) + ms;
+    await waitUntil(async () => (await nowMs()) > goalMs);
+  }
+
+  /**
+   * `join` adds a replica's key provider. Set `before` on it to delay or fail its fetches, which have read `kids` by
+   * then. Its `refusals` count how often it was told that another holds the lease.
+   */
   async function createWorld(common = {}, redisSettings = {}) {
     const prefix = randomUUID();
     const config = await resolveConfig({ redis: { url: redis.url, prefix, timeout: "10s", ...redisSettings } });
     const [issuer] = config.issuers;
-    const world = { kids: ["a"], extra: {}, fetches: 0, before: undefined, join, key };
+    const world = { kids: ["a"], extra: {}, fetches: 0, before: undefined, join, key, quiet, skip };
+    const time = createSkippingClock();
+    let callsInFlight = 0;
+
+    /** Resolves when Redis has answered every call of every replica, and the answers have led to no further call. */
+    async function quiet() {
+      await waitUntil(async () => {
+        await new Promise(setImmediate);
+        return callsInFlight === 0;
+      });
+    }
+
+    /** Moves the replicas' clocks on, and lets them do what has come due. */
+    async function skip(ms) {
+      await quiet();
+      time.skip(ms);
+      await quiet();
+    }
+
+    function observe(sharedStore, replica) {
+      const counted =
+        (call) =>
+        (...args) => {
+          callsInFlight++;
+          return call(...args).finally(() => callsInFlight--);
+        };
+      async function read(...args) {
+        const state = await sharedStore.read(...args);
+        if (state.answer === "busy") replica.refusals++;
+        return state;
+      }
+      return {
+        ...sharedStore,
+        read: counted(read),
+        renew: counted(sharedStore.renew),
+        publish: counted(sharedStore.publish),
+      };
+    }
 
     async function key(part) {
       const [snapshot] = await redis.call("KEYS", `{${prefix}}:*:snapshot`);
@@ -47,6 +99,7 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
 
     async function join({
       skewMs = 0,
+      clock = { after: time.after, now: () => time.now() + skewMs },
       before = undefined,
       wrap = (sharedStore) => sharedStore,
       source = {},
@@ -55,18 +108,19 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
       const settings = { ...issuer.refresh, unknownKidWaitMs: 20_000, timeoutMs: 20_000, ...common, ...own };
       const connection = openRedisConnection(config.redis);
       const sharedStores = openRedisKeyStores(config.redis, connection);
-      const replica = { before, reports: [] };
+      const replica = { before, reports: [], refusals: 0 };
       async function fetch() {
         world.fetches++;
         const keys = world.kids.map((kid) => KEYS[kid]);
         await (replica.before ?? world.before)?.();
         return { keys, skipped: [], ...world.extra };
       }
+      const sharedStore = sharedStores.of({ ...issuer, source: { ...issuer.source, ...source }, refresh: settings });
       const keyProvider = createLocalKeyProvider({
         source: { fetch },
         settings,
-        clock: { ...systemClock, now: () => Date.now() + skewMs },
-        sharedStore: wrap(sharedStores.of({ ...issuer, source: { ...issuer.source, ...source }, refresh: settings })),
+        clock,
+        sharedStore: wrap(observe(sharedStore, replica)),
         onRefresh: (report) => replica.reports.push(report),
       });
       defer(() => Promise.all([keyProvider.close(), sharedStores.close(), connection.close()]));
@@ -81,6 +135,7 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     const world = await createWorld(common);
     const keyProviders = await Promise.all(replicas.map(world.join));
     await expect.poll(() => world.key("snapshot")).toBeDefined();
+    await world.quiet();
     expect(world.fetches).toBe(1);
     world.fetches = 0;
     return { world, keyProviders };
@@ -100,16 +155,23 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     return { entered, release: () => release() };
   }
 
-  /** A shared key store that can be cut off. */
+  /** A shared key store that can be cut off. From then on, a read that is slow to be answered times out. */
   function cuttable() {
     const line = { cut: false };
+    let wasCut = false;
+    function inTime(state) {
+      if (wasCut && performance.now() - state.askedAt > MAX_ROUND_TRIP_MS) throw new Error("too slow");
+      return state;
+    }
     const guard =
       (call) =>
-      (...args) =>
-        line.cut ? Promise.reject(new Error("cut")) : call(...args);
+      (...args) => {
+        wasCut ||= line.cut;
+        return line.cut ? Promise.reject(new Error("cut")) : call(...args);
+      };
     line.wrap = (sharedStore) => ({
       ...sharedStore,
-      read: guard(sharedStore.read),
+      read: guard((...args) => sharedStore.read(...args).then(inTime)),
       renew: guard(sharedStore.renew),
       publish: guard(sharedStore.publish),
     });
@@ -123,7 +185,11 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     void keyProviders[0].awaitKid("b");
     await held.entered;
     const waits = keyProviders.map((keyProvider) => keyProvider.awaitKid("b"));
-    await sleep(2500); // Longer than any lease.
+    await untilRedisIsLaterBy(MAX_LEASE_MS);
+    // Only renewals can have kept the lease until now. Each of the others asks for it once more, unless one has fetched.
+    await world.quiet();
+    const refusals = keyProviders.map((keyProvider) => keyProvider.refusals);
+    await waitUntil(() => world.fetches > 1 || [1, 2].every((at) => keyProviders[at].refusals > refusals[at]));
     held.release();
     await Promise.all(waits);
     expect(keyProviders.map(kidsOf)).toEqual(["b a-", "b a-", "b a-"]);
@@ -140,8 +206,9 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     void keyProviders[0].refresh();
     await held.entered;
     world.kids = ["b"];
+    const { refusals } = keyProviders[1];
     const wait = keyProviders[1].awaitKid("b");
-    await sleep(50);
+    await waitUntil(() => keyProviders[1].refusals > refusals);
     held.release();
     await wait;
     expect([kidsOf(keyProviders[1]), world.fetches]).toEqual(["b a-", 2]);
@@ -170,12 +237,23 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
   });
 
   test("a holder that is alive but stuck is overtaken, and its late answer replaces nothing", async () => {
-    const { world, keyProviders } = await fleetOf([{}, { unknownKidWaitMs: 3000 }]);
+    const { world, keyProviders } = await fleetOf([{}]);
+    const clock = createTestClock(Date.now());
+    keyProviders.push(await world.join({ unknownKidWaitMs: 3000, clock }));
     const held = hold(keyProviders[0]);
     const stuck = keyProviders[0].refresh();
     await held.entered;
     world.kids = ["b"];
-    await keyProviders[1].awaitKid("b");
+    let waiting = true;
+    void keyProviders[1].awaitKid("b").then(() => {
+      waiting = false;
+    });
+    // The lease ages by Redis's clock. The waiter's follows it, but leaves out the time that the machine loses.
+    for (let step = 0; step < 100 && waiting; step++) {
+      await untilRedisIsLaterBy(100);
+      await clock.advance(100);
+      await world.quiet();
+    }
     expect(kidsOf(keyProviders[1])).toBe("b a-");
     await until(keyProviders, "b a-");
     held.release();
@@ -202,9 +280,10 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     const held = hold(keyProviders[0]);
     const older = keyProviders[0].refresh();
     await held.entered;
-    await sleep(300);
     world.kids = ["b"];
     await keyProviders[1].refresh();
+    // So that it would count as the newer one, were it dated by its end.
+    await untilRedisIsLaterBy(2 * MAX_ROUND_TRIP_MS);
     held.release();
     await older;
     line.cut = false;
@@ -217,7 +296,7 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     const { world, keyProviders } = await fleetOf([{ wrap: line.wrap }, {}]);
     line.cut = true;
     world.kids = ["b"];
-    await sleep(300);
+    await untilRedisIsLaterBy(2 * MAX_ROUND_TRIP_MS);
     await keyProviders[0].awaitKid("b");
     expect(keyProviders.map(kidsOf)).toEqual(["b a-", "a"]);
     line.cut = false;
@@ -245,8 +324,8 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     const line = cuttable();
     const { world, keyProviders } = await fleetOf([{ wrap: line.wrap }]);
     line.cut = true;
+    await world.quiet();
     await redis.call("DEL", await world.key("snapshot"));
-    await sleep(300);
     world.kids = ["b"];
     expect(kidsOf(await world.join())).toBe("b");
     line.cut = false;
@@ -262,9 +341,9 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
   });
 
   test("an on-demand source is fetched once for all, and only on demand", async () => {
-    const { world, keyProviders } = await fleetOf([{}, {}, {}], { onDemand: true, intervalMs: 2000 });
+    const { world, keyProviders } = await fleetOf([{}, {}, {}], { onDemand: true, intervalMs: INTERVAL_MS });
     world.kids = ["b"];
-    await sleep(2300);
+    await world.skip(2 * INTERVAL_MS);
     expect(world.fetches).toBe(0);
     await Promise.all(keyProviders.map((keyProvider) => keyProvider.awaitKeys()));
     expect([...keyProviders.map(kidsOf), world.fetches]).toEqual(["b a-", "b a-", "b a-", 1]);
@@ -275,7 +354,12 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
     for (let kid = 0; kid < 12; kid++) await keyProviders[kid % 3].awaitKid(`unknown-${kid}`);
     expect(world.fetches).toBe(3);
     world.kids = ["b"];
+    // One refill passes: in Redis, which keeps the time at which the limit is whole again, and on the replicas.
+    await world.quiet();
+    await redis.call("DECRBY", await world.key("budget"), RATE_LIMIT_REFILL_MS);
+    await world.skip(RATE_LIMIT_REFILL_MS);
     await until(keyProviders, "b a-");
+    await world.quiet();
     expect(world.fetches).toBe(4);
   });
 
@@ -289,8 +373,9 @@ describe.skipIf(!hasRedis)("key providers that share a Redis", () => {
   });
 
   test("in an outage the breaker opens for all, once a second replica has failed too", async () => {
-    const { world, keyProviders } = await fleetOf([{}, {}, {}, {}], { intervalMs: 1500 });
+    const { world, keyProviders } = await fleetOf([{}, {}, {}, {}], { intervalMs: INTERVAL_MS });
     world.before = refuse;
+    await world.skip(INTERVAL_MS);
     await expect
       .poll(() => keyProviders.every((keyProvider) => keyProvider.breaker().openedAtMs !== undefined))
       .toBe(true);
