@@ -5,6 +5,7 @@ import { version as uuidVersion } from "uuid";
 import { beforeAll, expect, test } from "vitest";
 import { createMint } from "../../dist/src/admin/mint.js";
 import { answerOf, NOT_FOUND, openTestStore, routeOf, startAdmin, UNKNOWN_KID } from "../support/admin.js";
+import { freezeTime } from "../support/frozen-time.js";
 import { freePort } from "../support/servers.js";
 import { apiKeyRecord } from "../support/store-contract.js";
 import { createKey, nowSeconds, tamper } from "../support/tokens.js";
@@ -104,7 +105,10 @@ test("a token that only claims to be an API key is denied, also in dev mode", as
 });
 
 test("a key expires without any skew", async () => {
-  const { token } = await keyward.createApiKey({ expiresAt: new Date(Date.now() + 4000).toISOString() });
+  const time = freezeTime();
+  const keyward = await startAdmin({}, time.options);
+  const { token } = await keyward.createApiKey({ expiresAt: new Date(time.now() + 4000).toISOString() });
+  time.advance(4000);
   await expect.poll(() => keyward.verdict(token)).toBe("token_expired");
 });
 

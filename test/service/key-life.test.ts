@@ -3,6 +3,8 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
+import { PATIENT } from "../support/fleet.js";
+import { freezeTime } from "../support/frozen-time.js";
 import { grpcClient, watchKeys } from "../support/grpc.js";
 import { startKeyward, writeConfig } from "../support/keyward.js";
 import { MEMORY_PROBE, retainedBytes } from "../support/memory.js";
@@ -13,9 +15,9 @@ import { startTraffic } from "../support/traffic.js";
 
 test("a retired key stops at its deadline, however many refreshes ran meanwhile", async () => {
   const provider = await startProvider();
-  const keyward = await startKeyward({
-    issuers: [provider.issuer({ refresh: { interval: "50ms", retired_overlap: "3s" } })],
-  });
+  const time = freezeTime();
+  const refresh = { ...PATIENT, interval: "50ms", retired_overlap: "3s" };
+  const keyward = await startKeyward({ issuers: [provider.issuer({ refresh })] }, time.options);
   const [old, next, token] = [provider.key, createKey(), await provider.key.sign()];
   expect(await keyward.verdict(token)).toBe("allow");
   const watch = watchKeys(keyward.address);
@@ -28,9 +30,17 @@ test("a retired key stops at its deadline, however many refreshes ran meanwhile"
   expect((await keyward.rpc("GetJwks")).keys.map(({ kid }) => kid)).toEqual([next.kid]);
 
   const traffic = startTraffic(async () => {
-    const [askedMs, verdict, answeredMs] = [Date.now(), await keyward.verdict(token), Date.now()];
+    const [askedMs, verdict, answeredMs] = [time.now(), await keyward.verdict(token), time.now()];
     return answeredMs < deadlineMs ? `before: ${verdict}` : askedMs >= deadlineMs ? `after: ${verdict}` : "across";
   });
+  // Refreshes and calls at each step of the overlap, down to its last millisecond.
+  for (const stepMs of [500, 500, 500, 500, 500, 499]) {
+    time.advance(stepMs);
+    const fetches = provider.requests.length;
+    await expect.poll(() => provider.requests.length).toBeGreaterThan(fetches);
+    await traffic.more(4);
+  }
+  time.advance(1);
   await expect.poll(watch.changes).toContain(`expired ${old.kid}`);
   await traffic.more(10);
   const { across: _, ...answers } = await traffic.stop();
@@ -41,11 +51,9 @@ test("a retired key stops at its deadline, however many refreshes ran meanwhile"
 
 test("an outage is served from stale keys, then with 503, and heals by itself", async () => {
   const provider = await startProvider();
-  const keyward = await startKeyward({
-    issuers: [
-      provider.issuer({ refresh: { interval: "100ms", max_stale: "4s", breaker_failures: 2, breaker_open: "300ms" } }),
-    ],
-  });
+  const time = freezeTime();
+  const refresh = { ...PATIENT, interval: "100ms", max_stale: "4s", breaker_failures: 2, breaker_open: "300ms" };
+  const keyward = await startKeyward({ issuers: [provider.issuer({ refresh })] }, time.options);
   const token = await provider.key.sign();
   expect(await keyward.verdict(token)).toBe("allow");
 
@@ -59,6 +67,7 @@ test("an outage is served from stale keys, then with 503, and heals by itself", 
   });
   expect([await keyward.status("/readyz"), await keyward.status("/.well-known/jwks.json")]).toEqual([200, 200]);
 
+  time.advance(4000);
   await expect.poll(() => keyward.verify(token)).toMatchObject({ reason: "jwks_unreachable", httpStatus: 503 });
   expect(await Promise.all(["/healthz", "/readyz", "/.well-known/jwks.json"].map(keyward.status))).toEqual([
     200, 503, 503,
@@ -133,6 +142,7 @@ test("a provider that hangs, drips, resets, or answers HTML or a gigabyte costs 
     hangs: [() => {}, "unreachable"],
     drips: [
       async (_, response) => {
+        // The pauses are the failure itself: bytes keep coming, past the program's real timeout.
         for (let drop = 0; drop < 200 && !response.destroyed; drop++, await sleep(50)) response.write(" ");
       },
       "unreachable",
@@ -164,9 +174,13 @@ test("a provider that hangs, drips, resets, or answers HTML or a gigabyte costs 
       provider: await startProvider(),
     })),
   );
-  const refresh = { interval: "200ms", timeout: "2s", unknown_kid_wait: "2s" };
+  // Only those that never finish are to meet the timeout.
+  const refreshOf = (name) => ({
+    interval: "200ms",
+    ...(["hangs", "drips"].includes(name) ? { timeout: "2s", unknown_kid_wait: "2s" } : PATIENT),
+  });
   const keyward = await startKeyward({
-    issuers: cases.map(({ name, iss, provider }) => provider.issuer({ name, issuer: iss, refresh })),
+    issuers: cases.map(({ name, iss, provider }) => provider.issuer({ name, issuer: iss, refresh: refreshOf(name) })),
   });
   await expect.poll(async () => (await keyward.rpc("Health")).status).toBe("HEALTH_STATUS_SERVING");
   for (const { provider, behave } of cases) provider.behave = behave;

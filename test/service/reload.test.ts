@@ -72,8 +72,9 @@ test.each([1, 2])(
 test.each([1, 2])("a reload on %d workers waits for a moved source, though requests never wait", async (workers) => {
   const corp = await startProvider();
   const moved = await startProvider({ keys: corp.keys });
-  moved.behave = (_request, _response, normally) => setTimeout(normally, 300);
-  const refresh = { unknown_kid_wait: "0s" };
+  const held = [];
+  moved.behave = (_request, _response, answer) => held.push(answer);
+  const refresh = { unknown_kid_wait: "0s", timeout: "50s" };
   const keyward = await startKeyward({ workers, issuers: [corp.issuer({ refresh })] });
   const token = await corp.key.sign();
   await expect.poll(() => keyward.verdict(token)).toBe("allow");
@@ -81,6 +82,10 @@ test.each([1, 2])("a reload on %d workers waits for a moved source, though reque
 
   writeConfig({ workers, issuers: [moved.issuer({ refresh })] }, keyward.dir);
   void keyward.signal("SIGHUP");
+  // A reload that did not wait would have no keys for these calls.
+  await expect.poll(() => held.length).toBe(1);
+  await traffic.more(20);
+  held[0]();
   await expect.poll(keyward.output).toContain('"reloaded"');
   expect(await keyward.verdict(token)).toBe("allow");
   expect(Object.keys(await traffic.stop())).toEqual(["allow"]);

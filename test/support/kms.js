@@ -34,11 +34,11 @@ export function openSource(kms, { timeoutMs = 20_000, clock = undefined, ...over
 export const versionsIn = ({ keys }) => keys.map(({ kid }) => Number(kid.split(":").at(-1)));
 
 /** The built program with one issuer, `own`, whose keys are in `kms`. Resolves after its first refresh. */
-export async function serveKms(kms, settings, { refresh = {}, env = {}, ...rest } = {}) {
+export async function serveKms(kms, settings, { refresh = {}, env = {}, nodeArgs = [], ...rest } = {}) {
   const own = { name: "own", issuer: ISSUER, audience: AUDIENCE, keys: { kms: kms.config(settings) } };
   const issuers = [{ ...own, refresh: { timeout: "15s", unknown_kid_wait: "15s", ...refresh } }];
   const config = { issuers, admin: { token: ADMIN_TOKEN }, ...rest };
-  const keyward = await startKeyward(config, { env: { ...NO_CREDENTIALS, ...env } });
+  const keyward = await startKeyward(config, { env: { ...NO_CREDENTIALS, ...env }, nodeArgs });
   await keyward.waitFor(/"event":"refresh"/);
   return {
     ...keyward,

@@ -173,6 +173,7 @@ for (const gateway of GATEWAYS) {
     it("waits for a new key that is slow to come", async () => {
       const next = createKey();
       provider.keys = [provider.key, next];
+      // Real time is the point: the gateway's own timeout for the check must outlast it, and Envoy's default is 200 ms.
       provider.behave = (_request, _response, normally) => setTimeout(normally, 400);
       expect(await caller("/", bearer(await next.sign()))).toEqual(USER);
     });

@@ -36,7 +36,7 @@ test("every acknowledged write is there after kill -9, many times over", { timeo
     const keysBefore = apiKeys.size;
     const loops = Promise.allSettled([revokeToken, revokeToken, revokeToken, createOrRevokeKey].map(untilKilled));
     await expect.poll(() => apiKeys.size, { interval: 1 }).toBeGreaterThan(keysBefore);
-    // Each round dies at another point of a write.
+    // Each round dies at another point of a write. The pause only scatters the kills; any length will do.
     await sleep(round % 6);
     await keyward.signal("SIGKILL");
     expect((await loops).map(({ reason }) => reason?.name)).toEqual(Array(4).fill("TypeError"));

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { createRemoteJWKSet, jwtVerify } from "jose";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
+import { freezeTime } from "../../../support/frozen-time.js";
 import { watchKeys } from "../../../support/grpc.js";
 import { kmsWith, SHORT_TIMEOUT_MS, serveKms } from "../../../support/kms.js";
 import { kmsKid } from "../../../support/kms-emulator.js";
@@ -16,8 +16,8 @@ describe.each([1, 2])("with %i workers", (workers) => {
     const keyward = await serveKms(kms, shortTtl, { workers });
     const token = await kms.sign(1);
 
-    // No poller.
-    await sleep(3 * TTL_MS);
+    // No poller, which would run on the program's real timers: the key grows three times as old as its TTL.
+    await expect.poll(() => keyward.metric("keyward_key_age_seconds")).toBeGreaterThan((3 * TTL_MS) / 1000);
     expect(kms.count("GetPublicKey")).toBe(1);
 
     // Past the TTL, tokens do not wait for the one call that they cause.
@@ -108,15 +108,26 @@ test("a cold cache gives 503 in an outage, a probe heals it, and a warm one last
   const token = await kms.sign(1, "EdDSA");
   kms.stop();
   const refresh = { max_stale: "5s", breaker_open: "200ms" };
-  const keyward = await serveKms(kms, { algorithm: "EdDSA", ...shortTtl }, { refresh });
+  const time = freezeTime();
+  const keyward = await serveKms(kms, { algorithm: "EdDSA", ...shortTtl }, { refresh, ...time.options });
   expect(await keyward.verify(token)).toMatchObject({ reason: "jwks_unreachable", httpStatus: 503 });
   expect(await keyward.status(JWKS)).toBe(503);
 
   await kms.start();
+  // Each probe comes after the breaker's pause, until one has led to a good fetch.
+  await vi.waitUntil(
+    async () => {
+      const ready = (await keyward.status("/readyz")) === 200;
+      if (!ready) time.advance(200);
+      return ready;
+    },
+    { timeout: 40_000, interval: 25 },
+  );
   await expect.poll(() => keyward.status("/readyz")).toBe(200);
   kms.stop();
   expect((await keyward.refresh()).lastError).toContain("Cloud KMS GetPublicKey");
   expect([await keyward.verdict(token), await keyward.status(JWKS)]).toEqual(["allow", 200]);
+  time.advance(5000);
   await expect.poll(() => keyward.verdict(token)).toBe("jwks_unreachable");
 });
 
