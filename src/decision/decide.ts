@@ -1,7 +1,7 @@
 // The decision: whether a token is good and may do what is required. It is one synchronous function of a request, the
 // trust store (snapshots of keys, revocations and policies) and the time, and every endpoint calls it. Nothing in this
-// folder waits or does I/O. When a key is not in memory, the answer is a denial together with what was missing, and
-// `service/verifier.ts` may fetch that and ask again.
+// folder waits or does I/O. When a key is not in memory, the answer (outside dev mode, a denial) comes with what was
+// missing, and `service/verifier.ts` may fetch that and ask again.
 
 import { bareToken } from "../token/parse.js";
 import { authenticate } from "./authenticate.js";

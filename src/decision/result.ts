@@ -13,7 +13,7 @@ export type MissingInput =
 export interface DecisionResult {
   readonly kind: "result";
   readonly decision: Decision;
-  /** The name of the issuer whose keys were consulted. */
+  /** The name of the issuer whose keys were consulted; `api-keys` for an API key. */
   readonly issuer: string | undefined;
   readonly missing: MissingInput | undefined;
 }

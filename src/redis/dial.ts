@@ -32,7 +32,7 @@ export function createDialer(config: RedisConfig, signal: AbortSignal): () => Pr
   async function connect(options: RedisOptions, connectTimeoutMs = timeoutMs): Promise<Redis> {
     signal.throwIfAborted();
     const client = new Redis({ ...commonOptions(config), ...options });
-    if (options.sentinels) hushSentinels(client);
+    if (options.sentinels) silenceSentinelErrors(client);
     const hangUp = (): void => client.disconnect();
     signal.addEventListener("abort", hangUp);
     // The cause comes as an event; and after a failed SELECT, ioredis would go on in database 0.
@@ -97,7 +97,7 @@ export function createDialer(config: RedisConfig, signal: AbortSignal): () => Pr
  * ioredis prints to stderr when a connection on which it listens to a Sentinel fails, and has no option for that.
  * Such a failure needs no report: the heartbeat also finds a failover.
  */
-function hushSentinels(client: Redis): void {
+function silenceSentinelErrors(client: Redis): void {
   const connector: { connectToSentinel(...args: unknown[]): Redis } = Reflect.get(client, "connector");
   const connect = connector.connectToSentinel.bind(connector);
   connector.connectToSentinel = (...args) => connect(...args).on("error", () => {});

@@ -19,7 +19,7 @@ export interface Storage {
 
 /** Undefined when there is no store. A SQLite file that cannot be read is an error; a Redis that is down is waited for. */
 export async function openStorage(config: Config, clock: Clock, { log }: Logs): Promise<Storage | undefined> {
-  const store = await openStore(config, { patient: true });
+  const store = await openStore(config, { tolerateOutage: true });
   if (!store) return undefined;
   const apiKeys = createApiKeyCache({
     store: { getApiKeys: (kids) => revocationCache.getApiKeys(kids) },

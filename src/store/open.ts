@@ -4,14 +4,14 @@ import { type Store, StoreError } from "./store.js";
 
 /**
  * The configured store; undefined when there is none. Loads only the back end that is used.
- * `patient`: a Redis that is down or empty is no error here, since the caller will keep asking.
+ * `tolerateOutage`: a Redis that is down or empty is no error here, since the caller will keep asking.
  */
-export async function openStore({ store, redis }: Config, { patient = false } = {}): Promise<Store | undefined> {
+export async function openStore({ store, redis }: Config, { tolerateOutage = false } = {}): Promise<Store | undefined> {
   if (!store) return undefined;
   if (store.kind === "sqlite") return (await import("./sqlite/sqlite-store.js")).openSqliteStore(store.path);
   const opened = await openRedis(redis);
   try {
-    if (!patient) await opened.head();
+    if (!tolerateOutage) await opened.head();
     return opened;
   } catch (error) {
     await opened.close();

@@ -1,7 +1,7 @@
 // The store of API keys and revocations: one interface, with back ends in `sqlite/` and `redis/` and a backup format in
-// `export/`. A decision never waits for it. `revocation-cache.ts` holds all revocations in memory by following the
-// store's log of changes, and `api-key-cache.ts` holds the API keys in use. The same log keeps workers and replicas in
-// step.
+// `export/`. `revocation-cache.ts` holds all revocations in memory by following the store's log of changes, and
+// `api-key-cache.ts` holds the API keys in use, so a request waits for the store only for an API key that is not
+// cached. The same log keeps workers and replicas in step.
 
 import { createHash } from "node:crypto";
 import type { Cancel } from "../util/clock.js";

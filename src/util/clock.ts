@@ -1,6 +1,6 @@
-// `util/` holds small helpers that know nothing of tokens, keys or Keyward's other parts. This one is the clock. Code
-// takes its time and its timers from a `Clock`, and not from `node:timers`, so that a test can move through days of
-// refreshes and deadlines in an instant.
+// `util/` holds small helpers that know nothing of tokens, keys or Keyward's other parts. This one is the clock. Key
+// refreshes and caches take their time and their timers from a `Clock`, and not from `node:timers`, so that a test can
+// move through days of refreshes and deadlines in an instant.
 
 /** Time and timers, injected so that tests can drive them. */
 export interface Clock {

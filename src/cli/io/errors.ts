@@ -1,6 +1,6 @@
-// What the commands read and print: option values, files, standard input, tables and errors. Whatever a provider or
-// a user chose is printed so that a terminal obeys nothing in it. Every error and warning is one line on standard
-// error, in the one form that this file gives it.
+// What the commands read and print: option values, files, standard input, tables and errors. Whatever a provider or a
+// user chose is printed so that a terminal obeys nothing in it. Every error is one line on standard error, in the one
+// form that this file gives it.
 
 import { visible } from "../../util/text.js";
 

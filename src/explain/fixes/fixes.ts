@@ -96,7 +96,7 @@ const BY_REASON: Partial<Record<Reason, Fix>> = {
   policy_denied:
     "Compare the policy's cel with the token's claims, and with the request's method, path and host. An expression that reads a missing claim denies.",
   invalid_requirement: ({ state }) =>
-    `Fix the requirement. The config's policies: ${listed([...state.trustStore.policies.keys()]) || "none"}.`,
+    `Mend the requirement. The config's policies: ${listed([...state.trustStore.policies.keys()]) || "none"}.`,
   store_unavailable: "No token is allowed until the store has been read. Run keyward check to see why it cannot be.",
 };
 

@@ -27,12 +27,12 @@ export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
 
   const track = (kid: string): UnknownKid | undefined => unknownKids.track(kid, refresher.started());
   /** Whether a fetch that began after the kid was first seen, here or on another replica, has succeeded. */
-  const covered = ({ afterFetch, at, cooldownUntilMs }: UnknownKid): boolean =>
+  const wasLookedUp = ({ afterFetch, at, cooldownUntilMs }: UnknownKid): boolean =>
     cooldownUntilMs !== undefined || afterFetch < refresher.lastSucceeded() || refresher.fleetSucceededSince(at);
 
   refresher.subscribe(() => {
     const { failure, fetchedAtMs = 0 } = refresher.snapshot();
-    if (!failure) unknownKids.startCooldowns(covered, fetchedAtMs);
+    if (!failure) unknownKids.startCooldowns(wasLookedUp, fetchedAtMs);
   });
 
   const breakerOpen = (): boolean => breakerState(refresher.breaker(), clock.now()) === "open";
@@ -77,7 +77,7 @@ export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
     // The first load may be older than the kid too, so it does not settle the matter either.
     const unknownKid = track(kid);
     if (!unknownKid) return stale ? awaitKeys(requestId) : undefined;
-    const wanted = (): boolean => !refresher.snapshot().byKid.has(kid) && !covered(unknownKid);
+    const wanted = (): boolean => !refresher.snapshot().byKid.has(kid) && !wasLookedUp(unknownKid);
     let refresh = stale ? loading(requestId) : fetchRateLimited(requestId, unknownKid.at, wanted);
     if (!refresh) return undefined;
     return wait(async () => {
@@ -126,7 +126,7 @@ export function createLocalKeyProvider(options: RefresherOptions): KeyProvider {
     recheckKid(kid, requestId) {
       // The prefix keeps its cooldown apart from that of an unknown kid. Replicas share cooldowns, so it must not change.
       const unknownKid = track(`doubt ${kid}`);
-      if (unknownKid) void fetchRateLimited(requestId, unknownKid.at, () => !covered(unknownKid));
+      if (unknownKid) void fetchRateLimited(requestId, unknownKid.at, () => !wasLookedUp(unknownKid));
     },
     refresh: (requestId) => refresher.fetchAnew("admin", requestId),
     close() {

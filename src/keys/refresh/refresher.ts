@@ -1,5 +1,5 @@
 // Refreshing an issuer's keys in the background. The refresher runs one fetch at a time, on a schedule, and backs off
-// behind a circuit breaker when the source fails; in a fleet it first waits for its turn. `local-key-provider.ts` sits
+// behind a circuit breaker when the source fails; in a fleet it first waits for a lease. `local-key-provider.ts` sits
 // on top of it, and decides which tokens with an unknown kid may cause a refresh, within a rate limit.
 
 import { randomUUID } from "node:crypto";
@@ -21,7 +21,7 @@ import { createSnapshotHolder } from "./snapshot-holder.js";
 import type { Cooldowns } from "./unknown-kid-tracker.js";
 
 /** After a shared failure the others get to retry first, in case the cause lies with this replica. */
-const RETRY_HANDICAP_MS = 100;
+const RETRY_EXTRA_DELAY_MS = 100;
 /** Refreshes that a forced one lets go first. More cannot follow one another without a fetch among them. */
 const MAX_JOINED = 3;
 
@@ -38,7 +38,7 @@ interface ActiveRefresh {
   readonly unknownKid: UnknownKidRequest | undefined;
   readonly abort: AbortController;
   urgent: boolean;
-  /** Set once it is our turn in a fleet. */
+  /** In a fleet, set once this replica may fetch. */
   start?: FetchStart;
 }
 
@@ -140,42 +140,42 @@ export function createRefresher(options: RefresherOptions): Refresher {
   async function run(own: ActiveRefresh): Promise<void> {
     const { trigger, requestId, unknownKid, abort } = own;
     const rateLimited = unknownKid !== undefined;
-    const turn =
+    const lease =
       coordinator &&
-      (await coordinator.awaitTurn({ rateLimited, wanted: () => wanted(own), urgent: () => own.urgent }));
-    if (turn?.kind === "skipped") {
-      finishSkipped(turn.covered);
-      if (!closed) unknownKid?.skipped(turn.rateLimitDelayMs);
+      (await coordinator.awaitLease({ rateLimited, wanted: () => wanted(own), urgent: () => own.urgent }));
+    if (lease?.kind === "skipped") {
+      finishSkipped(lease.fetchedElsewhere);
+      if (!closed) unknownKid?.skipped(lease.rateLimitDelayMs);
       return;
     }
-    if (turn) own.start = turn.start;
+    if (lease) own.start = lease.start;
     const startedAtMs = clock.now();
     const held = snapshot().keys.flatMap((entry) => (isCurrent(entry) ? entry.key : []));
     const outcome = await fetchWithTimeout(source, { requestId, held, abort, timeoutMs: settings.timeoutMs, clock });
-    turn?.end();
-    if (turn && coordinator?.isSuperseded(turn.start)) return finishSkipped(true);
+    lease?.end();
+    if (lease && coordinator?.isSuperseded(lease.start)) return finishSkipped(true);
     active = undefined;
     if (closed) return;
     const nowMs = clock.now();
     const info = { requestId, durationMs: nowMs - startedAtMs };
     applyOwn(trigger, info, outcome, nowMs);
-    if (turn && !closed) publish(turn.start, info, outcome, rateLimited);
+    if (lease && !closed) publish(lease.start, info, outcome, rateLimited);
   }
 
   function publish(start: FetchStart, info: FetchInfo, outcome: FetchOutcome, rateLimited: boolean): void {
     const { failure } = snapshot();
     if (!(outcome instanceof FetchError)) coordinator?.publishKeys(start, outcome, info, rateLimited);
     else if (failure && coordinator?.publishFailure(start, { ...info, failure, breaker }, rateLimited)) {
-      schedule.postpone(RETRY_HANDICAP_MS);
+      schedule.postpone(RETRY_EXTRA_DELAY_MS);
       scheduleNext();
     }
   }
 
-  /** Ends a refresh whose own fetch does not count. `covered`: another replica's fetch has done its work. */
-  function finishSkipped(covered: boolean): void {
+  /** Ends a refresh whose own fetch does not count. `fetchedElsewhere`: another replica's fetch has done its work. */
+  function finishSkipped(fetchedElsewhere: boolean): void {
     active = undefined;
     scheduleNext();
-    if (!covered || closed) return;
+    if (!fetchedElsewhere || closed) return;
     lastSucceeded = started;
     changed.notify();
   }

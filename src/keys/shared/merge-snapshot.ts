@@ -23,8 +23,8 @@ export function mergeSnapshot(
       const { key, retiresAtMs } = known.get(held.key.fingerprint) ?? held;
       return { key, retiresAtMs: Math.min(retiresAtMs, held.retiresAtMs, latestMs) };
     });
-  const told = new Set([...theirs.map(({ key }) => key.kid), ...record.expiredKids]);
-  const retired = [...theirs, ...rotated.keys.filter((held) => !isCurrent(held) && !told.has(held.key.kid))]
+  const knownToThem = new Set([...theirs.map(({ key }) => key.kid), ...record.expiredKids]);
+  const retired = [...theirs, ...rotated.keys.filter((held) => !isCurrent(held) && !knownToThem.has(held.key.kid))]
     .sort((a, b) => b.retiresAtMs - a.retiresAtMs)
     .slice(0, MAX_RETIRED_KEYS);
   const live = new Set([...listed, ...retired.map(({ key }) => key.kid)]);

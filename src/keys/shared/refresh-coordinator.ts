@@ -1,7 +1,7 @@
 // Sharing key fetches among the replicas of a fleet, so that a provider sees one fetch and not one from each. Before it
 // fetches, a replica takes a short lease in the shared key store (Redis). Afterwards it publishes a fetch record there,
-// and the others merge that into their own snapshots. While the store cannot be reached, each replica fetches for
-// itself.
+// and the others merge that into their own snapshots. Fetches are ordered by their ticket, which is the store's time
+// when the lease was granted. While the store cannot be reached, each replica fetches for itself.
 
 import { every, within } from "../../util/clock.js";
 import { coalesce } from "../../util/coalesce.js";
@@ -18,10 +18,10 @@ const MIN_TIMEOUT_MS = 50;
  * The parts of `unknown_kid_wait` that a silent store, and a dead or stuck lease holder, may cost. The fetch gets the
  * rest.
  */
-const SHARES = { sharedStore: 1 / 6, deadHolder: 1 / 4, stuckHolder: 1 / 2 };
+const WAIT_FRACTIONS = { sharedStore: 1 / 6, deadHolder: 1 / 4, stuckHolder: 1 / 2 };
 const RENEWALS_PER_LEASE = 4;
 
-export interface TurnRequest {
+export interface FetchNeed {
   readonly rateLimited: boolean;
   /** Whether the fetch is still needed. Asked again after each read of the store. */
   wanted(): boolean;
@@ -29,16 +29,16 @@ export interface TurnRequest {
   urgent(): boolean;
 }
 
-export type Turn =
+export type LeaseOutcome =
   /** Fetch now. `end` must follow. */
-  | { readonly kind: "ours"; readonly start: FetchStart; end(): void }
-  /** `covered`: by a fetch that began after the turn was asked for, and succeeded. */
-  | { readonly kind: "skipped"; readonly covered: boolean; readonly rateLimitDelayMs: number };
+  | { readonly kind: "fetch"; readonly start: FetchStart; end(): void }
+  /** `fetchedElsewhere`: a fetch that began after the lease was asked for has succeeded. */
+  | { readonly kind: "skipped"; readonly fetchedElsewhere: boolean; readonly rateLimitDelayMs: number };
 
-/** Takes turns with the other replicas that fetch the same keys. While the store is down, every turn is ours. */
+/** Lets one replica at a time fetch the same keys. While the store is down, this replica may always fetch. */
 export interface RefreshCoordinator extends Pick<KeySync, "publishKeys" | "publishFailure"> {
   /** Never rejects. */
-  awaitTurn(need: TurnRequest): Promise<Turn>;
+  awaitLease(need: FetchNeed): Promise<LeaseOutcome>;
   /** Whether a fetch that began after this reading of `performance.now` has succeeded. */
   succeededSince(at: number): boolean;
   /** Whether we hold keys from a fetch that began later. */
@@ -49,10 +49,10 @@ export interface RefreshCoordinator extends Pick<KeySync, "publishKeys" | "publi
 export function createRefreshCoordinator(options: KeySyncOptions): RefreshCoordinator {
   const { sharedStore, settings, clock } = options;
   const sync = createKeySync(options);
-  const share = (part: number): number =>
+  const fractionOfWait = (part: number): number =>
     Math.max(MIN_TIMEOUT_MS, Math.round((settings.unknownKidWaitMs || settings.timeoutMs) * part));
-  const leaseMs = Math.min(share(SHARES.deadHolder), MAX_LEASE_MS);
-  const timeoutMs = share(SHARES.sharedStore);
+  const leaseMs = Math.min(fractionOfWait(WAIT_FRACTIONS.deadHolder), MAX_LEASE_MS);
+  const timeoutMs = fractionOfWait(WAIT_FRACTIONS.sharedStore);
   let wake = (): void => {};
   let closed = false;
 
@@ -67,34 +67,35 @@ export function createRefreshCoordinator(options: KeySyncOptions): RefreshCoordi
     }),
   ];
 
-  function ours(ticket?: number): Turn {
+  function mayFetch(ticket?: number): LeaseOutcome {
     const now = performance.now();
     const renew = (): void => void (ticket && sharedStore.renew(ticket, leaseMs).catch(() => {}));
     const end = every(clock, leaseMs / RENEWALS_PER_LEASE, renew);
-    return { kind: "ours", start: { ticket, earliest: now, latest: now }, end };
+    return { kind: "fetch", start: { ticket, earliest: now, latest: now }, end };
   }
 
-  async function awaitTurn({ rateLimited, wanted, urgent }: TurnRequest): Promise<Turn> {
+  async function awaitLease({ rateLimited, wanted, urgent }: FetchNeed): Promise<LeaseOutcome> {
     // Time for a fetch that is too old to serve us, and for the next. A lease held past that is not an honest one.
     const giveUpAt = performance.now() + 2 * settings.timeoutMs + leaseMs;
     let asked: FetchStart | undefined;
     const since = (start: FetchStart | undefined): boolean => Boolean(start && asked && isLater(start, asked));
-    const skipped = (rateLimitDelayMs = 0): Turn => ({
+    const skipped = (rateLimitDelayMs = 0): LeaseOutcome => ({
       kind: "skipped",
-      covered: since(sync.succeeded()),
+      fetchedElsewhere: since(sync.succeeded()),
       rateLimitDelayMs,
     });
     const settled = (): boolean => closed || since(sync.ended()) || !wanted();
     do {
-      if (performance.now() > giveUpAt) return ours();
+      if (performance.now() > giveUpAt) return mayFetch();
       const hinted = new Promise<void>((resolve) => {
         wake = resolve;
       });
       // In an outage it is the source that hangs, not the lease holder, so the holder is not overtaken.
-      const overtakeAfterMs = urgent() && !options.snapshot().failure ? share(SHARES.stuckHolder) : undefined;
+      const overtakeAfterMs =
+        urgent() && !options.snapshot().failure ? fractionOfWait(WAIT_FRACTIONS.stuckHolder) : undefined;
       const view = await sync.read({ leaseMs, overtakeAfterMs, rateLimited, timeoutMs }).catch(() => undefined);
       if (closed) break;
-      if (!view || view.answer === "granted") return ours(view?.now);
+      if (!view || view.answer === "granted") return mayFetch(view?.now);
       if (view.answer === "rate-limited") return skipped(view.delayMs);
       asked ??= { ticket: view.now, earliest: view.askedAt, latest: performance.now() };
       if (view.answer === "busy") await within(clock, Math.min(LEASE_POLL_MS, leaseMs), hinted);
@@ -103,7 +104,7 @@ export function createRefreshCoordinator(options: KeySyncOptions): RefreshCoordi
   }
 
   return {
-    awaitTurn,
+    awaitLease,
     publishKeys: sync.publishKeys,
     publishFailure: sync.publishFailure,
     succeededSince: (at) => at < (sync.succeeded()?.earliest ?? Number.NEGATIVE_INFINITY),
