@@ -14,6 +14,9 @@ gateway:
     X-Auth-Email: email
     X-Auth-Groups: [org, groups] # a list is a path: the member groups of the claim org
 
+# To revoke tokens, export the variable, uncomment this line and restart.
+# admin: { token: "${KEYWARD_ADMIN_TOKEN}" }
+
 introspection:
   client_id: orders-api
   client_secret: ${INTROSPECTION_SECRET}
