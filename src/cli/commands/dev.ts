@@ -83,7 +83,9 @@ function greeting({
 Try this first, in another terminal. It verifies a token from the throwaway issuer:
   curl -s ${url}/keyward.v1.AuthService/Verify -H 'content-type: application/json' -d '{"token":"${token}"}'
 
-See keys and decisions on the status page, ${url}/, or get the published keys:
+Status page: ${url}/
+
+Get the published keys:
   curl -s ${url}/.well-known/jwks.json
 
 Get a token with claims of your own, or rotate the issuer's key:
