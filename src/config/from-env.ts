@@ -19,7 +19,10 @@ export function readConfigEnv(env: Environment): RawConfig {
   for (const variable of given) {
     const rival = origins.get(variable.key);
     const value = convert(variable, valueIn(env, variable.name));
-    if (value === undefined)
+    // `KEYWARD_CACHE=true` is a whole section in one word, which leaves no place for a key inside it.
+    const whole = given.find(({ key }) => variable.key.startsWith(`${key}.`));
+    if (whole) problems.push(`${variable.name}: stands in place of ${whole.name}; set only one of them`);
+    else if (value === undefined)
       problems.push(
         `${variable.name}: must be a whole number of ${variable.unit === "s" ? "seconds" : "milliseconds"}`,
       );

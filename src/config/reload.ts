@@ -8,6 +8,7 @@ const FIXED: Record<string, (config: Config) => unknown> = {
   tls: (config) => config.tls && config.tls.clientCaFile !== undefined,
   workers: (config) => config.workers,
   max_connection_age: (config) => config.maxConnectionAgeMs,
+  http2: (config) => config.http2,
   admin: (config) => config.admin,
   api_keys: (config) => config.apiKeys,
   store: (config) => config.store,

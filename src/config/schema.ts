@@ -4,6 +4,7 @@ import type { z } from "zod";
 import type { ProxySettings } from "../keys/sources/http-client.js";
 import type { RedisConfig } from "../redis/settings.js";
 import type { Address } from "../util/address.js";
+import { cacheSchema } from "./cache-schema.js";
 import { type GatewayConfig, gatewaySchema, type IntrospectionConfig, introspectionSchema } from "./gateway-schema.js";
 import { type IssuerConfig, issuerSchema, resolveIssuer } from "./issuer-schema.js";
 import { type PolicyConfig, policySchema } from "./policy-schema.js";
@@ -31,7 +32,10 @@ export interface Config {
   readonly workers: number;
   /** After this a connection is asked to reconnect. Zero: never. */
   readonly maxConnectionAgeMs: number;
-  readonly cache: boolean;
+  /** Whose HTTP/2 serves `listen`. */
+  readonly http2: "keyward" | "node";
+  /** How many verified tokens a worker remembers. Zero: the cache is off. */
+  readonly cacheTokens: number;
   /** The name of the issuer at /.well-known/jwks.json. */
   readonly publish: string | undefined;
   readonly jwksMaxAgeMs: number;
@@ -68,7 +72,8 @@ export const configSchema = section({
   tls: section({ cert: text, key: text, client_ca: text.optional() }).optional(),
   workers: integerOr("auto", 1, MAX_WORKERS).default(1),
   max_connection_age: duration().optional(),
-  cache: flag.default(true),
+  http2: choice(["keyward", "node"]).default("keyward"),
+  cache: cacheSchema,
   publish: name.optional(),
   jwks_max_age: duration().prefault("60s"),
   on_keys_unavailable: choice(["unavailable", "reject"]).default("unavailable"),
@@ -109,7 +114,8 @@ export function resolveConfig(parsed: z.output<typeof configSchema>, baseDir: st
     },
     workers,
     maxConnectionAgeMs: parsed.max_connection_age ?? (workers > 1 ? REBALANCE_MS : 0),
-    cache: parsed.cache,
+    http2: parsed.http2,
+    cacheTokens: parsed.cache,
     publish: parsed.publish ?? only(issuers) ?? only(issuers.filter(({ source }) => source.kind === "kms")),
     jwksMaxAgeMs: parsed.jwks_max_age,
     onKeysUnavailable: parsed.on_keys_unavailable,

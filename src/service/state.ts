@@ -23,7 +23,7 @@ export async function createState(config: Config, issuers: Issuers, storage: Sto
   return {
     config,
     issuers,
-    cache: config.cache ? createTokenCache(DEFAULT_CACHE_BYTES) : undefined,
+    cache: config.cacheTokens > 0 ? createTokenCache(DEFAULT_CACHE_BYTES) : undefined,
     trustStore: {
       issuers: createIssuerIndex(verifying, config.apiKeys),
       keysOf: (name) => issuers.get(name)?.keyProvider.snapshot() ?? EMPTY_SNAPSHOT,

@@ -140,6 +140,15 @@ describe("FF_ variables", () => {
   });
 });
 
+test.each([
+  ["KEYWARD_CACHE", "true", "KEYWARD_CACHE_TOKENS", "5"],
+  ["KEYWARD_STORE", "sqlite", "KEYWARD_STORE_SQLITE", "a.db"],
+])("%s=%s leaves no place for %s", async (whole, word, part, value) => {
+  const env = { KEYWARD_ISSUER: ISSUER, KEYWARD_AUDIENCE: AUDIENCE, [part]: value };
+  await expect(load(env)).resolves.toBeDefined();
+  await expect(load({ ...env, [whole]: word })).rejects.toThrow(`${part}: stands in place of ${whole}; set only one`);
+});
+
 describe("an env file", () => {
   test.each([
     ["A=1\n   \n  # note\n\tB = 2 \t\r\nexport  C=3\rD=", { A: "1", B: "2", C: "3", D: "" }],

@@ -23,7 +23,8 @@ test("defaults", async () => {
     publicListen: undefined,
     tls: undefined,
     workers: 1,
-    cache: true,
+    cacheTokens: 1_000_000,
+    http2: "keyward",
     publish: "corp",
     jwksMaxAgeMs: 60_000,
     onKeysUnavailable: "unavailable",
@@ -138,6 +139,9 @@ test.each([
   [{ ...withIssuer(), listen: 8080 }, "listen: must be HOST:PORT"],
   [{ ...withIssuer(), workers: 0 }, "workers: must be auto or a whole number"],
   [{ ...withIssuer(), cache: "maybe" }, "cache: must be true or false"],
+  [{ ...withIssuer(), cache: { tokens: 0 } }, "cache.tokens: must be a whole number from 1 to 50000000"],
+  [{ ...withIssuer(), cache: { token: 5 } }, "cache.token: is not a known key; did you mean tokens?"],
+  [{ ...withIssuer(), http2: "go" }, "http2: must be one of keyward, node"],
   [`${BASE}__proto__: { cache: false }`, "5: __proto__: cannot be used"],
   [`${BASE}<<: text`, "must be a map"],
   [`${BASE}"\\e[2J": 1`, '["\\u001b[2J"]: is not a known key'],
@@ -151,7 +155,7 @@ describe("${NAME}", () => {
     const config = await loadWritten(text, { B: "${n}: [x]\n#", N: "3", OFF: "false" });
     expect(config).toMatchObject({
       workers: 3,
-      cache: false,
+      cacheTokens: 0,
       listen: { port: 3 },
       issuers: [{ rules: { typ: "${a}-${n}: [x]\n#" } }],
     });

@@ -45,6 +45,7 @@ test.each([
   { lisen: "a:1" },
   { workers: 0 },
   { cache: "maybe" },
+  { cache: { tokens: 0 } },
   { jwks_max_age: 60 },
   { store: "postgres" },
   { admin: { token: "short" } },

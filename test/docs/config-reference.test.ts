@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
+import { cacheSizeSchema } from "../../dist/src/config/cache-schema.js";
 import { configSchema } from "../../dist/src/config/schema.js";
 import { VARIABLES } from "../../dist/src/config/variables.js";
 import { DEFAULT_CLAIM_MAPPING } from "../../dist/src/token/claim-mapping.js";
@@ -58,7 +59,7 @@ function parserOf(key) {
     def.shape?.[part] ??
     def.element ??
     child(def.innerType ?? (def.in.def.type === "transform" ? def.out : def.in), part);
-  return key.split(".").reduce(child, configSchema);
+  return key === "cache.tokens" ? cacheSizeSchema.shape.tokens : key.split(".").reduce(child, configSchema);
 }
 
 /** A small valid config in which the key has this value, or is left out for `undefined`. */
