@@ -26,6 +26,8 @@ export const KEEP_ALIVE_MS = 75_000;
 export const IDLE_TIMEOUT_MS = 5 * 60_000;
 /** From GOAWAY until a connection that has not closed is cut, other than at shutdown. */
 export const CLOSE_GRACE_MS = 70_000;
+/** From our last byte until an HTTP/2 peer that has not closed its side is cut. */
+export const LINGER_MS = 5000;
 
 /** HTTP/2 flow control: what a client may send on a stream, and on a connection, before we have read it. */
 export const STREAM_WINDOW_BYTES = 256 * 1024;

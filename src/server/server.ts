@@ -3,12 +3,12 @@
 // only translate: whether a caller is allowed is decided in `decision/`.
 
 import type { SecureContextOptions } from "node:tls";
-import { Gauge, type Registry } from "prom-client";
+import { Counter, Gauge, type Registry } from "prom-client";
 import { createAdmin } from "../admin/admin.js";
 import type { Config } from "../config/schema.js";
 import type { Service } from "../service/service.js";
 import type { Address } from "../util/address.js";
-import { errorCode } from "../util/errors.js";
+import { describeError, errorCode } from "../util/errors.js";
 import { readTextFile } from "../util/read-file.js";
 import { asClientAnchors } from "../util/tls.js";
 import { createDispatcher } from "./dispatch.js";
@@ -39,6 +39,13 @@ export async function startServer(plain: Service): Promise<Server> {
   const service = tracing ? traceDecisions(plain, tracing) : plain;
   const { config } = service.state();
   const admin = createAdmin(service);
+  const { clock, registry } = service.host;
+  const peerErrors = new Counter({
+    name: "keyward_http2_connection_errors_total",
+    help: "HTTP/2 connections that were ended because the client broke the protocol or a limit",
+    labelNames: ["code"],
+    registers: [registry],
+  });
   const open = new Map<ListenerName, { routes: ListenerRoutes; listener: Listener }>();
 
   async function openListener(name: ListenerName, address: Address, routes: ListenerRoutes): Promise<Listener> {
@@ -47,8 +54,13 @@ export async function startServer(plain: Service): Promise<Server> {
       address,
       tls: tlsOf(config, name),
       maxConnectionAgeMs: config.maxConnectionAgeMs,
-      ...(tracing ? traceRequests(dispatcher, routes, tracing) : dispatcher),
-      onError: (error) =>
+      // Strangers reach the public listener, so it stays on the HTTP/2 that the most eyes have read.
+      http2: name === "main" ? config.http2 : "node",
+      clock,
+      onCall: tracing ? traceRequests(dispatcher, routes, tracing) : dispatcher,
+      onPeerError: (code) => peerErrors.inc({ code }),
+      onFault: (error) => log.error({ event: "fault", ...describeError(error) }, "a connection failed unexpectedly"),
+      onAcceptError: (error) =>
         log.error({ event: "accept_failed", error: errorCode(error) }, "a connection could not be accepted"),
     });
     open.set(name, { routes, listener });
@@ -64,7 +76,7 @@ export async function startServer(plain: Service): Promise<Server> {
     const main = await openListener("main", config.listen, createMainRoutes(service, admin));
     const second =
       config.publicListen && (await openListener("public", config.publicListen, createPublicRoutes(service)));
-    registerMetrics(open, service.host.registry);
+    registerMetrics(open, registry);
     return {
       addresses: { listen: main.address, url: main.url, publicListen: second?.address, publicUrl: second?.url },
       reloadTls(next) {

@@ -1,12 +1,14 @@
+import { AsyncResource } from "node:async_hooks";
 import type { IncomingHttpHeaders } from "node:http";
 import { METHODS } from "node:http";
 import type { Decision } from "../decision/decision.js";
+import { valuesOf } from "../request/raw-headers.js";
 import type { Service } from "../service/service.js";
 import type { Tracing } from "../telemetry/tracing.js";
-import type { Dispatcher } from "./dispatch.js";
 import { requestIdOf } from "./http/exchange.js";
 import type { ListenerRoutes } from "./listener-routes.js";
 import { pathOf } from "./rpc/handlers.js";
+import type { CallHandler } from "./transport/call.js";
 
 // Tracing wraps the service and the dispatcher from outside, so that with it off no request meets any of this.
 
@@ -35,11 +37,7 @@ export function traceDecisions(service: Service, tracing: Tracing): Service {
   };
 }
 
-export function traceRequests(
-  { onRequest, onStream }: Dispatcher,
-  routes: ListenerRoutes,
-  tracing: Tracing,
-): Dispatcher {
+export function traceRequests(dispatch: CallHandler, routes: ListenerRoutes, tracing: Tracing): CallHandler {
   const methods = new Map(
     routes.mounts.flatMap(({ service }) => service.methods).map((method) => [pathOf(method), method]),
   );
@@ -60,24 +58,18 @@ export function traceRequests(
     return { name: rpc ? path.slice(1) : `${method} ${route ?? ""}`.trim(), attributes, headers };
   }
 
-  return {
-    onRequest(request, response, closing) {
-      const about = describe(request.method, request.url ?? "", request.headers);
-      const statuses = () => ({ http: response.headersSent ? response.statusCode : undefined, grpc: undefined });
-      const serve = (): void => onRequest(request, response, closing);
-      if (about) tracing.request({ ...about, input: request, output: response, statuses }, serve);
-      else serve();
-    },
-    onStream(stream, headers, closing) {
-      const about = describe(headers[":method"], headers[":path"] ?? "", headers);
-      const numeric = (value: unknown): number | undefined => (value === undefined ? undefined : Number(value));
-      const statuses = () => ({
-        http: numeric(stream.sentHeaders?.[":status"]),
-        grpc: numeric(stream.sentTrailers?.["grpc-status"]),
-      });
-      const serve = (): void => onStream(stream, headers, closing);
-      if (about) tracing.request({ ...about, input: stream, output: stream, statuses }, serve);
-      else serve();
-    },
+  return (call) => {
+    const about = describe(call.method, call.target, call.headers);
+    if (!about) return dispatch(call);
+    function statuses() {
+      const [grpc] = valuesOf(call.trailers ?? [], "grpc-status");
+      return { http: call.status, grpc: grpc === undefined ? undefined : Number(grpc) };
+    }
+    tracing.request({ ...about, onEnd: (listener) => call.onClose(listener), statuses }, () => {
+      // The body arrives later, and its reader must run inside the span.
+      const read = call.read.bind(call);
+      call.read = (reader) => read(AsyncResource.bind(reader));
+      dispatch(call);
+    });
   };
 }

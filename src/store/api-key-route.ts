@@ -4,7 +4,7 @@ import { systemClock, within } from "../util/clock.js";
 import { readLiveKey } from "./read-api-key.js";
 import { type ApiKeyReader, StoreUnavailableError } from "./store.js";
 
-export interface ApiKeyRouteOptions {
+export interface ApiKeyRouteOptions<Request = IncomingMessage | Http2ServerRequest> {
   readonly store: ApiKeyReader;
   /** The path before `/{kid}/.well-known/jwks.json`, as the handler sees it. Default: `/jwks`. */
   readonly basePath?: string;
@@ -13,7 +13,7 @@ export interface ApiKeyRouteOptions {
   /** A store that takes longer counts as unavailable. Default: 1000. */
   readonly timeoutMs?: number;
   /** Told of each 5xx answer, and of nothing else. */
-  readonly onError?: (error: unknown, status: 500 | 503, request: IncomingMessage | Http2ServerRequest) => void;
+  readonly onError?: (error: unknown, status: 500 | 503, request: Request) => void;
 }
 
 /** Answers and returns true if the path is the route's. Otherwise it calls `next`, if given, and returns false. */
@@ -37,6 +37,24 @@ const ERRORS = {
 
 /** The JAPIKey route `GET {basePath}/{kid}/.well-known/jwks.json`, for `node:http`, `node:http2` and Express. */
 export function createApiKeyRoute(options: ApiKeyRouteOptions): ApiKeyRoute {
+  const answer = createApiKeyAnswerer(options);
+  return (request, response, next) => {
+    const taken = answer(request, request.url ?? "", (status, headers, body) => {
+      response.writeHead(status, headers);
+      response.end(request.method === "HEAD" ? "" : body);
+    });
+    if (!taken) next?.();
+    return taken;
+  };
+}
+
+/** The body is ASCII. */
+type Respond = (status: number, headers: Record<string, string>, body: string) => void;
+
+/** The route on any server. It returns false, and does not respond, if the target is not the route's. */
+export function createApiKeyAnswerer<Request extends { readonly method?: string | undefined }>(
+  options: ApiKeyRouteOptions<Request>,
+): (request: Request, target: string, respond: Respond) => boolean {
   const { store, basePath = "/jwks", maxAgeSeconds = 0, timeoutMs = DEFAULT_TIMEOUT_MS, onError } = options;
   const prefix = `${basePath.replace(/\/+$/, "")}/`;
   const cacheControl = `max-age=${maxAgeSeconds > 0 ? Math.floor(Math.min(maxAgeSeconds, 2 ** 31 - 1)) : 0}`;
@@ -54,23 +72,20 @@ export function createApiKeyRoute(options: ApiKeyRouteOptions): ApiKeyRoute {
     return { keys: [{ kty: "RSA", kid, n: key.n, e: key.e }] };
   }
 
-  return (request, response, next) => {
-    const path = request.url?.split("?", 1)[0] ?? "";
-    if (!path.startsWith(prefix) || !path.endsWith(SUFFIX) || path.length < prefix.length + SUFFIX.length) {
-      next?.();
-      return false;
-    }
+  return (request, target, respond) => {
+    const path = target.split("?", 1)[0] ?? "";
+    if (!path.startsWith(prefix) || !path.endsWith(SUFFIX) || path.length < prefix.length + SUFFIX.length) return false;
     const send = (status: number, document: object): void => {
       const body = JSON.stringify(document);
-      response.writeHead(status, {
+      const headers = {
         "content-type": "application/json",
-        "content-length": body.length,
+        "content-length": `${body.length}`,
         "cache-control": status >= 500 ? "no-store" : cacheControl,
         "access-control-allow-origin": "*",
         "x-content-type-options": "nosniff",
         ...(status === 405 && { allow: "GET, HEAD" }),
-      });
-      response.end(request.method === "HEAD" ? "" : body);
+      };
+      respond(status, headers, body);
     };
     if (request.method !== "GET" && request.method !== "HEAD") send(405, ERRORS[405]);
     else {

@@ -1,5 +1,4 @@
-import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
-import type { EventEmitter } from "node:events";
+import { AsyncLocalStorage } from "node:async_hooks";
 import type { IncomingHttpHeaders } from "node:http";
 import { defaultTextMapGetter, ROOT_CONTEXT, type Span, SpanKind, SpanStatusCode, trace } from "@opentelemetry/api";
 import { setGlobalErrorHandler, W3CTraceContextPropagator } from "@opentelemetry/core";
@@ -18,10 +17,8 @@ export interface TracedRequest {
   readonly name: string;
   readonly attributes: Readonly<Record<string, string | undefined>>;
   readonly headers: IncomingHttpHeaders;
-  /** Its listeners run inside the span. */
-  readonly input: EventEmitter;
-  /** The span ends when this closes. */
-  readonly output: EventEmitter;
+  /** Takes a listener for the end of the request, which ends the span. */
+  readonly onEnd: (listener: () => void) => void;
   /** Asked at the end. */
   readonly statuses: () => { readonly http: number | undefined; readonly grpc: number | undefined };
 }
@@ -66,19 +63,16 @@ export async function startTracing(protocol: OtlpProtocol, log: Logger): Promise
   });
 
   return {
-    request({ name, attributes, headers, input, output, statuses }, serve) {
+    request({ name, attributes, headers, onEnd, statuses }, serve) {
       const parent = propagator.extract(ROOT_CONTEXT, headers, defaultTextMapGetter);
       const span = tracer.startSpan(name, { kind: SpanKind.SERVER, attributes }, parent);
-      output.once("close", () => {
+      onEnd(() => {
         const { http, grpc } = statuses();
         span.setAttributes({ "http.response.status_code": http, "rpc.grpc.status_code": grpc });
         if ((http ?? 0) >= 500 || SERVER_ERRORS.has(grpc ?? 0)) span.setStatus({ code: SpanStatusCode.ERROR });
         span.end();
       });
-      active.run(span, () => {
-        input.emit = AsyncResource.bind(input.emit.bind(input));
-        serve();
-      });
+      active.run(span, serve);
     },
     decided({ allow, mode, reason, principal }) {
       const attributes = {

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { stringify } from "yaml";
 import { tempDir } from "./cleanup.js";
+import { WITH_HTTP2 } from "./http2.js";
 import { runProcess, startProcess } from "./process.js";
 
 export const BIN = fileURLToPath(new URL("../../bin/keyward.js", import.meta.url));
@@ -14,7 +15,10 @@ export const runCli = (args, options) => runProcess(process.execPath, [BIN, ...a
 /** Writes a config, an object or its text, and returns the file's path. An object listens on a free port. */
 export function writeConfig(config, dir = tempDir()) {
   const file = join(dir, "keyward.yaml");
-  writeFileSync(file, typeof config === "string" ? config : stringify({ listen: "127.0.0.1:0", ...config }));
+  writeFileSync(
+    file,
+    typeof config === "string" ? config : stringify({ listen: "127.0.0.1:0", ...WITH_HTTP2, ...config }),
+  );
   return file;
 }
 

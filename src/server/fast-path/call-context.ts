@@ -1,12 +1,12 @@
 import type { Quotas } from "../limits.js";
 import type { ReadAhead } from "../rpc/adapter.js";
+import type { Call } from "../transport/call.js";
 
-/** What the listener gives the fast path for one call. */
+/** What the listener gives the fast path. */
 export interface FastPathContext {
   readonly quotas: Quotas;
-  readonly closing: AbortSignal;
   /** Gives the request to Connect. */
-  handOver(readAhead?: ReadAhead): void;
+  handOver(call: Call, readAhead?: ReadAhead): void;
   report(error: unknown, requestId?: string): void;
 }
 

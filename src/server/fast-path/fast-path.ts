@@ -1,16 +1,11 @@
 // The fast path. The transport costs more than the cryptography, so the plain forms of the verify calls and of Envoy's
-// Check are answered straight on `node:http2` and `node:http`. A unary call that is unusual or wrong in any way
+// Check are answered straight on the transport's `Call`. A unary call that is unusual or wrong in any way
 // (compression, gRPC-Web, a bad frame) is handed to Connect with the bytes read so far. A property test holds the two
 // to the same bytes.
 
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Caller } from "../../service/bulk-verifier.js";
-
-/**
- * Bytes in a string, one to a character. Replies are cached and joined in this form: unlike a Buffer, it is compact,
- * pins no pool, and is copied only once, when it is sent.
- */
-export type Bytes = string;
+import type { Bytes } from "../transport/call.js";
 
 /** Undefined hands the request to Connect, which writes every error of a bad request. */
 export type Answer = (message: Buffer, caller: Caller) => Bytes | Promise<Bytes> | undefined;

@@ -3,7 +3,7 @@ import { VerifyResponseSchema } from "../../../gen/keyward/v1/verify_pb.js";
 import { type Decision, encodedOnce, type Principal } from "../../decision/decision.js";
 import { clampTimeMs } from "../../util/time.js";
 import { fromDecision } from "../rpc/messages.js";
-import type { Bytes } from "./fast-path.js";
+import type { Bytes } from "../transport/call.js";
 
 // The library takes a fifth of the time of a new RS256 token to encode its reply, so the fast path writes this one
 // message itself. A test holds it to the library's bytes. Every field number here is below 16, so each tag is one byte.

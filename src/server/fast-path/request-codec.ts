@@ -4,7 +4,7 @@ import { RequirementSchema, VerifyRequestSchema } from "../../../gen/keyward/v1/
 import type { DecisionRequest } from "../../decision/decide.js";
 import { readJson } from "../rpc/json.js";
 import { toRequirement, toVerifyItem, type VerifyItem } from "../rpc/messages.js";
-import type { Bytes } from "./fast-path.js";
+import type { Bytes } from "../transport/call.js";
 
 // Protobuf tags: the field's number, and the wire type for bytes with a length.
 const TOKEN = 0x0a;

@@ -1,30 +1,28 @@
-import { constants, type ServerHttp2Stream } from "node:http2";
 import { Code, ConnectError } from "@connectrpc/connect";
+import { ByteCollector } from "../../util/byte-collector.js";
 import { IDLE_TIMEOUT_MS, MAX_MESSAGE_BYTES } from "../limits.js";
 import { closingError, deadlineError, idleError } from "../rpc/errors.js";
-import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
+import { type Bytes, type Call, NO_BYTES } from "../transport/call.js";
 import type { CallOptions, FastPathContext } from "./call-context.js";
-import type { Bytes, StreamAnswers, StreamFastPath } from "./fast-path.js";
-import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
+import type { StreamAnswers, StreamFastPath } from "./fast-path.js";
+import { FRAME_HEADER_BYTES, frame, headersFor, trailersFor } from "./grpc.js";
 
 /** Replies that the client has not read. Past this its requests are not read either. */
 const MAX_UNSENT_BYTES = 256 * 1024;
 /** Answered at a time: a chunk of empty messages would otherwise make replies of many times its size at once. */
 const MAX_MESSAGES_AT_ONCE = 512;
 
-const EMPTY: Buffer = Buffer.alloc(0);
-
 /** A bidirectional gRPC stream, with one write for each chunk read. The caller has taken one from the stream quota. */
 export function serveStream(
   fastPath: StreamFastPath,
-  stream: ServerHttp2Stream,
+  call: Call,
   options: CallOptions,
   context: FastPathContext,
 ): void {
-  const { closing, quotas } = context;
-  /** Bytes that are read but not yet answered, and chunks that do not yet complete the frame that they begin. */
-  let rest = EMPTY;
-  let partial: Buffer[] = [];
+  const { closing } = call;
+  /** Bytes that are read but not yet answered, and a frame that waits for `missingBytes` more. */
+  let rest = NO_BYTES;
+  const partial = new ByteCollector();
   let missingBytes = 0;
   let busy = false;
   let waiting = 0;
@@ -32,14 +30,12 @@ export function serveStream(
   /** Set when no more requests are taken. The stream ends with it once those already taken are answered. */
   let ending: { error?: ConnectError } | undefined;
   let finished = false;
-  const caller = { requestId: options.requestId, gone: () => finished || stream.destroyed };
+  const caller = { requestId: options.requestId, gone: () => finished || call.closed };
 
   function finish(error: ConnectError | undefined): void {
     if (caller.gone()) return;
     finished = true;
-    if (!inputEnded) stopClientAfterReply(stream);
-    endReply(stream, "", error);
-    stream.resume();
+    call.end(trailersFor(error));
   }
 
   function stop(error?: ConnectError): void {
@@ -48,7 +44,7 @@ export function serveStream(
   }
 
   function write(frames: Bytes): void {
-    if (frames !== "" && !caller.gone()) stream.write(frames, "latin1");
+    if (!caller.gone()) call.write(frames);
   }
 
   /** Cuts whole messages off `rest`, and notes a frame that cannot be taken. */
@@ -69,7 +65,7 @@ export function serveStream(
       messages.push(rest.subarray(at + FRAME_HEADER_BYTES, end));
       at = end;
     }
-    rest = at === rest.length ? EMPTY : rest.subarray(at);
+    rest = at === rest.length ? NO_BYTES : rest.subarray(at);
     return messages;
   }
 
@@ -94,7 +90,7 @@ export function serveStream(
 
   /** Does all that can be done now, and reads on only if there is room for the replies. */
   function advance(): void {
-    while (!busy && !ending && missingBytes === 0 && !caller.gone() && stream.writableLength < MAX_UNSENT_BYTES) {
+    while (!busy && !ending && missingBytes === 0 && !caller.gone() && call.unsent() < MAX_UNSENT_BYTES) {
       const messages = takeMessages();
       if (messages.length === 0) break;
       const answers = fastPath.stream(messages, caller);
@@ -105,14 +101,16 @@ export function serveStream(
       }
     }
     if (caller.gone()) return;
-    const blocked = busy || stream.writableLength >= MAX_UNSENT_BYTES;
+    const blocked = busy || call.unsent() >= MAX_UNSENT_BYTES;
     if (inputEnded && !blocked && !ending) {
       ending =
-        rest.length > 0 ? { error: new ConnectError("protocol error: incomplete envelope", Code.InvalidArgument) } : {};
+        rest.length + partial.length > 0
+          ? { error: new ConnectError("protocol error: incomplete envelope", Code.InvalidArgument) }
+          : {};
     }
     if (ending && !busy && waiting === 0) finish(ending.error);
-    else if (blocked || ending) stream.pause();
-    else stream.resume();
+    else if (blocked || ending) call.pause();
+    else call.resume();
   }
 
   function resume(answers: StreamAnswers): void {
@@ -121,21 +119,24 @@ export function serveStream(
     advance();
   }
 
-  function onData(chunk: Buffer): void {
+  function onData(chunk: Buffer, last: boolean): void {
     if (finished) return;
     idle.refresh();
-    // Joined only when the frame is whole, so that one that comes byte by byte is not copied again for each.
-    partial.push(chunk);
-    missingBytes = Math.max(0, missingBytes - chunk.length);
-    if (missingBytes > 0) return;
-    rest = rest.length === 0 && partial.length === 1 ? chunk : Buffer.concat([rest, ...partial]);
-    partial = [];
+    inputEnded = last;
+    if (rest.length + partial.length === 0) rest = chunk;
+    else {
+      // Joined only when the frame is whole, so that one that comes byte by byte is not copied again for each.
+      partial.push(rest);
+      partial.push(chunk);
+      missingBytes = Math.max(0, missingBytes - chunk.length);
+      rest = missingBytes > 0 ? NO_BYTES : partial.take();
+    }
     advance();
   }
 
   function fail(error: unknown): void {
     context.report(error, options.requestId);
-    stream.close(constants.NGHTTP2_INTERNAL_ERROR);
+    call.reset("failed");
   }
 
   const guarded =
@@ -150,7 +151,7 @@ export function serveStream(
 
   // A client that reads nothing cannot be sent a status.
   const idle = setTimeout(
-    guarded(() => (stream.writableLength > 0 ? stream.close(constants.NGHTTP2_CANCEL) : stop(idleError()))),
+    guarded(() => (call.unsent() > 0 ? call.reset("cancelled") : stop(idleError()))),
     IDLE_TIMEOUT_MS,
   );
   const deadline =
@@ -162,20 +163,14 @@ export function serveStream(
         );
   const onClosing = guarded(() => stop(closingError()));
   closing.addEventListener("abort", onClosing, { once: true });
-  stream.once("close", () => {
+  call.onClose(() => {
     clearTimeout(idle);
     clearTimeout(deadline);
     closing.removeEventListener("abort", onClosing);
-    quotas.streams.give(1);
+    context.quotas.streams.give(1);
   });
-  dropWhenReset(stream);
-  stream.on("data", guarded(onData)).on("drain", guarded(advance));
-  stream.once(
-    "end",
-    guarded(() => {
-      inputEnded = true;
-      advance();
-    }),
-  );
-  guarded(() => beginReply(stream, options.requestId))();
+  call.expectStream();
+  call.onDrain(guarded(advance));
+  call.read(guarded(onData));
+  guarded(() => call.begin(200, headersFor(options.requestId)))();
 }

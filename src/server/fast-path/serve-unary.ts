@@ -1,78 +1,67 @@
-import type { OutgoingHttpHeaders } from "node:http";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { codeToHttpStatus, errorToJsonBytes } from "@connectrpc/connect/protocol-connect";
+import { ByteCollector } from "../../util/byte-collector.js";
 import { systemClock, within } from "../../util/clock.js";
-import { endOfTurn } from "../../util/end-of-turn.js";
-import { ARRIVAL_TIMEOUT_MS } from "../limits.js";
 import { deadlineError } from "../rpc/errors.js";
 import { maxBytesOf } from "../rpc/handlers.js";
-import type { FastPathCall } from "./call.js";
+import type { Bytes, Call } from "../transport/call.js";
 import type { CallOptions, FastPathContext } from "./call-context.js";
-import type { Answer, Bytes } from "./fast-path.js";
-import { beginReply, endReply, FRAME_HEADER_BYTES, frame } from "./grpc.js";
+import type { Answer } from "./fast-path.js";
+import { FRAME_HEADER_BYTES, frame, headersFor, trailersFor } from "./grpc.js";
 
 /** Reads one message and answers it. */
 export function serveUnary(
-  fastPath: { method: DescMethod; answer: Answer },
-  call: FastPathCall,
+  method: DescMethod,
+  answer: Answer,
+  call: Call,
   options: CallOptions,
   context: FastPathContext,
 ): void {
-  const { body } = call;
   const { bufferedBytes } = context.quotas;
-  const maxBytes = maxBytesOf(fastPath.method) + (options.form === "grpc" ? FRAME_HEADER_BYTES : 0);
-  let chunks: Buffer[] = [];
-  let size = 0;
-  let arriving = true;
-  let slow: NodeJS.Timeout | undefined;
-  // Most requests have arrived whole by then, and need no timer. Node watches those of HTTP/1.1 itself.
-  if (call.stream) {
-    void endOfTurn().then(() => {
-      if (arriving) slow = setTimeout(() => call.abort(), ARRIVAL_TIMEOUT_MS);
-    });
+  const maxBytes = maxBytesOf(method) + (options.form === "grpc" ? FRAME_HEADER_BYTES : 0);
+  /** Only for a request that comes in pieces. Its bytes count against the quota. */
+  let earlier: ByteCollector | undefined;
+
+  /** All of the request so far. */
+  function joined(chunk?: Buffer): Buffer | undefined {
+    if (!earlier) return chunk;
+    bufferedBytes.give(earlier.length);
+    if (chunk) earlier.push(chunk);
+    return earlier.take();
   }
 
-  function release(): void {
-    arriving = false;
-    if (slow) clearTimeout(slow);
-    bufferedBytes.give(size);
-    size = 0;
-  }
-
-  function onData(chunk: Buffer): void {
-    chunks.push(chunk);
-    if (size + chunk.length <= maxBytes && bufferedBytes.take(chunk.length)) size += chunk.length;
-    else {
-      body.off("data", onData).off("end", onEnd).pause();
-      release();
-      context.handOver({ chunks, complete: false });
+  call.read((chunk, last) => {
+    const fits = (earlier?.length ?? 0) + chunk.length <= maxBytes;
+    if (fits && !last && bufferedBytes.take(chunk.length)) {
+      const isFirst = !earlier;
+      earlier ??= new ByteCollector();
+      earlier.push(chunk);
+      if (isFirst) call.onClose(() => joined());
+      return;
     }
-  }
+    const bytes = joined(chunk) as Buffer;
+    if (fits && last) return onMessage(answer, bytes, call, options, context);
+    call.pause();
+    context.handOver(call, { bytes, complete: last });
+  });
+}
 
-  function onEnd(): void {
-    const bytes = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks, size);
-    release();
-    if (call.gone()) return;
-    try {
-      const message = options.form === "grpc" ? unframe(bytes) : bytes;
-      const reply =
-        message &&
-        fastPath.answer(message, { requestId: options.requestId, gone: () => call.gone() || isLate(options) });
-      if (reply === undefined) context.handOver({ chunks, complete: true });
-      else if (typeof reply === "string") send(call, options, reply);
-      else sendLater(call, options, reply).catch(fail);
-    } catch (error) {
-      fail(error);
-    }
-    chunks = [];
+function onMessage(answer: Answer, bytes: Buffer, call: Call, options: CallOptions, context: FastPathContext): void {
+  const { requestId } = options;
+  try {
+    const message = options.form === "grpc" ? unframe(bytes) : bytes;
+    const reply = message && answer(message, { requestId, gone: () => call.closed || isLate(options) });
+    if (reply === undefined) context.handOver(call, { bytes, complete: true });
+    else if (typeof reply === "string") send(call, options, reply);
+    else sendLater(call, options, reply).catch((error) => fail(call, error, options, context));
+  } catch (error) {
+    fail(call, error, options, context);
   }
+}
 
-  function fail(error: unknown): void {
-    context.report(error, options.requestId);
-    call.abort();
-  }
-
-  body.on("data", onData).on("end", onEnd).on("close", release);
+function fail(call: Call, error: unknown, { requestId }: CallOptions, context: FastPathContext): void {
+  context.report(error, requestId);
+  call.reset("cancelled");
 }
 
 /** Undefined unless the bytes are exactly one uncompressed frame. */
@@ -86,27 +75,23 @@ function isLate({ deadlineMs }: CallOptions): boolean {
   return deadlineMs !== undefined && performance.now() >= deadlineMs;
 }
 
-async function sendLater(call: FastPathCall, options: CallOptions, pending: Promise<Bytes>): Promise<void> {
+async function sendLater(call: Call, options: CallOptions, pending: Promise<Bytes>): Promise<void> {
   const { deadlineMs } = options;
   const reply =
     deadlineMs === undefined ? await pending : await within(systemClock, deadlineMs - performance.now(), pending);
-  if (!call.gone()) send(call, options, isLate(options) ? undefined : reply);
+  if (!call.closed) send(call, options, isLate(options) ? undefined : reply);
 }
 
 /** Without a reply: the deadline has passed. */
-function send(call: FastPathCall, { form, requestId }: CallOptions, reply: Bytes | undefined): void {
-  if (form === "grpc" && call.stream) {
-    beginReply(call.stream, requestId);
-    if (reply === undefined) endReply(call.stream, "", deadlineError());
-    else endReply(call.stream, frame(reply));
+function send(call: Call, { form, requestId }: CallOptions, reply: Bytes | undefined): void {
+  const error = reply === undefined ? deadlineError() : undefined;
+  if (form === "grpc") {
+    call.reply(200, headersFor(requestId), reply === undefined ? "" : frame(reply), trailersFor(error));
     return;
   }
-  const error = reply === undefined ? deadlineError() : undefined;
-  const body = error ? Buffer.from(errorToJsonBytes(error, undefined)) : Buffer.from(reply ?? "", "latin1");
-  const headers: OutgoingHttpHeaders = {
-    "content-type": form === "proto" && !error ? "application/proto" : "application/json",
-    "content-length": body.length,
-  };
-  if (requestId !== undefined) headers["x-request-id"] = requestId;
-  call.reply(error ? codeToHttpStatus(error.code) : 200, headers, body);
+  const body = error ? Buffer.from(errorToJsonBytes(error, undefined)).toString("latin1") : (reply ?? "");
+  const type = form === "proto" && !error ? "application/proto" : "application/json";
+  const fields = ["content-type", type, "content-length", `${body.length}`];
+  if (requestId !== undefined) fields.push("x-request-id", requestId);
+  call.reply(error ? codeToHttpStatus(error.code) : 200, fields, body);
 }

@@ -4,7 +4,7 @@ import { parseTimeout as parseGrpcTimeout } from "@connectrpc/connect/protocol-g
 import { MAX_TIMER_MS } from "../../util/clock.js";
 import { hasValidHost, requestIdOf } from "../http/exchange.js";
 import { CONNECT_TIMEOUT, GRPC_TIMEOUT } from "../rpc/adapter.js";
-import type { FastPathCall } from "./call.js";
+import type { Call } from "../transport/call.js";
 import type { CallOptions, FastPathContext, Form } from "./call-context.js";
 import type { FastPath } from "./fast-path.js";
 import { serveStream } from "./serve-stream.js";
@@ -19,27 +19,26 @@ const FORMS = new Map<string | undefined, Form>([
 ]);
 
 /** Serves a request on the fast path if it is plain. Anything unusual or wrong goes to Connect. */
-export function serveFastPath(fastPath: FastPath, call: FastPathCall, context: FastPathContext): void {
+export function serveFastPath(fastPath: FastPath, call: Call, context: FastPathContext): void {
   const options = callOptionsOf(call);
-  if (!options || !take(fastPath, call, options, context)) context.handOver();
+  if (!options || !take(fastPath, call, options, context)) context.handOver(call);
 }
 
-function take(fastPath: FastPath, call: FastPathCall, options: CallOptions, context: FastPathContext): boolean {
+function take(fastPath: FastPath, call: Call, options: CallOptions, context: FastPathContext): boolean {
   if (fastPath.kind === "stream") {
-    if (options.form !== "grpc" || !call.stream || context.closing.aborted || !context.quotas.streams.take(1))
-      return false;
-    serveStream(fastPath, call.stream, options, context);
+    if (options.form !== "grpc" || call.closing.aborted || !context.quotas.streams.take(1)) return false;
+    serveStream(fastPath, call, options, context);
     return true;
   }
   const answer = options.form === "json" ? fastPath.json : fastPath.proto;
-  if (answer) serveUnary({ method: fastPath.method, answer }, call, options, context);
+  if (answer) serveUnary(fastPath.method, answer, call, options, context);
   return answer !== undefined;
 }
 
-function callOptionsOf(call: FastPathCall): CallOptions | undefined {
+function callOptionsOf(call: Call): CallOptions | undefined {
   const { headers } = call;
   const form = FORMS.get(headers["content-type"]);
-  if (!form || call.method !== "POST" || !hasValidHost(call) || (form === "grpc" && !call.stream)) return undefined;
+  if (!form || call.method !== "POST" || !hasValidHost(call) || (form === "grpc" && !call.isHttp2)) return undefined;
   const encoding = headers[form === "grpc" ? "grpc-encoding" : "content-encoding"];
   if (encoding !== undefined && encoding !== "identity") return undefined;
   const timeoutMs = timeoutOf(headers, form);

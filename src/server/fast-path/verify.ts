@@ -8,7 +8,8 @@ import { andThen } from "../../util/and-then.js";
 import { MAX_BATCH_ITEMS } from "../limits.js";
 import { readJson } from "../rpc/json.js";
 import { toVerifyItem, type VerifyItem } from "../rpc/messages.js";
-import type { Answer, Bytes, FastPath } from "./fast-path.js";
+import type { Bytes } from "../transport/call.js";
+import type { Answer, FastPath } from "./fast-path.js";
 import { encodeBatch, encodeJsonResponse, encodeResponse } from "./reply-codec.js";
 import { decodeBatch, decodeJsonRequest, decodeRequest } from "./request-codec.js";
 

@@ -1,9 +1,7 @@
-import type { ServerResponse } from "node:http";
 import type { Decision } from "../../decision/decision.js";
 import type { Service } from "../../service/service.js";
 import { endOfTurn } from "../../util/end-of-turn.js";
 import type { Exchange, Route } from "../http/exchange.js";
-import { isHttp2 } from "../http/exchange.js";
 import type { AuthorizeRequest } from "./authorize-request.js";
 import { readForwardedRequest } from "./forwarded-request.js";
 import { createReplyEncoder } from "./reply.js";
@@ -15,31 +13,24 @@ const POLICY_PREFIX = `${PATH}/`;
 export function createForwardAuthRoute(service: Service, authorizeRequest: AuthorizeRequest): Route {
   const replyOf = createReplyEncoder(service, ({ status, headers, body }) => ({
     status,
-    // Names and values in turn: the form that `writeHead` takes with the least work.
     fields: [...Object.entries(headers).flat(), "cache-control", "no-store", "content-length", `${body.length}`],
     body,
   }));
 
-  function answer({ request, response, requestId }: Exchange, decision: Decision): void {
+  function answer({ call, requestId }: Exchange, decision: Decision): void {
     const { status, fields, body } = replyOf(decision);
-    // HTTP/2's response takes that form too, though its types do not say so.
-    (response as ServerResponse).writeHead(
-      status,
-      requestId === undefined ? fields : [...fields, "x-request-id", requestId],
-    );
-    if (body === "" || request.method === "HEAD") response.end();
-    else response.end(body);
+    call.reply(status, requestId === undefined ? fields : [...fields, "x-request-id", requestId], body);
   }
 
   return (exchange) => {
     const { path } = exchange;
     if (path !== PATH && !path.startsWith(POLICY_PREFIX)) return false;
-    const { headers } = exchange.request;
+    const { headers } = exchange.call;
     const { http, target, disagrees } = readForwardedRequest(headers, service.state().config.gateway.requestHeaders);
     // `/auth/` names the empty policy, which denies: it is what a gateway's unset variable gives.
     const require = path === PATH ? undefined : { policy: path.slice(POLICY_PREFIX.length) };
     // Node's HTTP/2 discards a header with a control character in silence, which must not switch off the check of the path.
-    const lostPath = target === "" && http.method !== "" && isHttp2(exchange.request);
+    const lostPath = target === "" && http.method !== "" && exchange.call.isHttp2;
     const outcome = authorizeRequest(
       { headers, http, target, disagrees: disagrees || lostPath, require },
       exchange.requestId,

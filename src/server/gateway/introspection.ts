@@ -1,4 +1,3 @@
-import type { OutgoingHttpHeaders } from "node:http";
 import { unescape as percentDecode } from "node:querystring";
 import type { IntrospectionConfig } from "../../config/gateway-schema.js";
 import type { Decision } from "../../decision/decision.js";
@@ -6,7 +5,7 @@ import type { Service } from "../../service/service.js";
 import { asIdentifier, asTimeMs } from "../../token/claims.js";
 import { parseExactClaims, stringifyExact } from "../../token/exact-json.js";
 import { secretsMatch } from "../../util/secrets.js";
-import { type Exchange, type Route, send } from "../http/exchange.js";
+import { type Exchange, type ReplyHeaders, type Route, send } from "../http/exchange.js";
 import { readForm } from "../http/form.js";
 import type { Quota } from "../limits.js";
 
@@ -20,14 +19,14 @@ const VERIFIED = { verified: true };
 /** `POST /introspect` (RFC 7662). Without a configured client there is no such route. */
 export function createIntrospectionRoute({ state, verify }: Service, bufferedBytes: Quota): Route {
   async function serve(exchange: Exchange, client: IntrospectionConfig): Promise<true> {
-    const { request, requestId } = exchange;
-    if (request.method !== "POST") return refuse(exchange, 405, "only POST", { allow: "POST" });
-    if (!FORM_TYPE.test(request.headers["content-type"] ?? ""))
+    const { call, requestId } = exchange;
+    if (call.method !== "POST") return refuse(exchange, 405, "only POST", { allow: "POST" });
+    if (!FORM_TYPE.test(call.headers["content-type"] ?? ""))
       return refuse(exchange, 400, "the body must be application/x-www-form-urlencoded");
-    const form = await readForm(request, bufferedBytes);
+    const form = await readForm(call, bufferedBytes);
     if (form === 413) return refuse(exchange, form, "the body is too large");
     if (form === 503) return refuse(exchange, form, "too many requests are being read");
-    if (!isClient(client, request.headers.authorization, form))
+    if (!isClient(client, call.headers.authorization, form))
       return refuse(exchange, 401, "the client credential is missing or wrong", CHALLENGE);
     const repeated = PARAMETERS.find((name) => form.getAll(name).length > 1);
     if (repeated) return refuse(exchange, 400, `${repeated} is given more than once`);
@@ -85,11 +84,11 @@ function wholeSeconds(claim: unknown, readMs = asTimeMs(claim)): unknown {
 }
 
 /** RFC 6749 section 5.2. */
-function refuse(exchange: Exchange, status: number, description: string, headers?: OutgoingHttpHeaders): true {
+function refuse(exchange: Exchange, status: number, description: string, headers?: ReplyHeaders): true {
   const error = ERRORS[status] ?? "invalid_request";
   return sendJson(exchange, status, { error, error_description: description }, headers);
 }
 
-function sendJson(exchange: Exchange, status: number, body: object, headers?: OutgoingHttpHeaders): true {
+function sendJson(exchange: Exchange, status: number, body: object, headers?: ReplyHeaders): true {
   return send(exchange, status, { "content-type": "application/json", ...headers }, stringifyExact(body));
 }

@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
 import type { Service } from "../../service/service.js";
-import { createApiKeyRoute } from "../../store/api-key-route.js";
+import { createApiKeyAnswerer } from "../../store/api-key-route.js";
 import { asStoreError } from "../../store/store.js";
+import type { Call } from "../transport/call.js";
 import { type Route, requestIdOf } from "./exchange.js";
 
 /** In an outage every request fails, so failures are logged no more often than this, with their count. */
@@ -13,7 +14,7 @@ export function createApiKeyRoutes({ state, storage, host }: Service): Route {
   if (!apiKeys || !storage) return () => false;
   let failures = 0;
   let quietUntilMs = 0;
-  const route = createApiKeyRoute({
+  const answer = createApiKeyAnswerer<Call>({
     store: storage.apiKeys,
     basePath: apiKeys.basePath,
     maxAgeSeconds: apiKeys.maxAgeMs / 1000,
@@ -29,5 +30,6 @@ export function createApiKeyRoutes({ state, storage, host }: Service): Route {
       failures = 0;
     },
   });
-  return ({ request, response }) => route(request, response);
+  return ({ call }) =>
+    answer(call, call.target, (status, headers, body) => call.reply(status, Object.entries(headers).flat(), body));
 }

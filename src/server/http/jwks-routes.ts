@@ -20,7 +20,7 @@ export function createJwksRoutes(service: Service): Route {
       const { keys, etag } = await service.getJwks(issuer, exchange.requestId);
       const maxAge = Math.floor(service.state().config.jwksMaxAgeMs / 1000);
       const headers = { ...CORS, etag, "cache-control": `public, max-age=${maxAge}` };
-      if (matches(exchange.request.headers["if-none-match"], etag)) send(exchange, 304, headers);
+      if (matches(exchange.call.headers["if-none-match"], etag)) send(exchange, 304, headers);
       else send(exchange, 200, { ...headers, "content-type": "application/json" }, JSON.stringify({ keys }));
     } catch (error) {
       if (!(error instanceof ServiceError)) throw error;
@@ -31,7 +31,7 @@ export function createJwksRoutes(service: Service): Route {
   return (exchange) => {
     const issuer = PUBLISHED_PATHS.includes(exchange.path) ? "" : ISSUER_PATH.exec(exchange.path)?.[1];
     if (issuer === undefined) return false;
-    if (exchange.request.method === "OPTIONS") return send(exchange, 204, PREFLIGHT);
+    if (exchange.call.method === "OPTIONS") return send(exchange, 204, PREFLIGHT);
     return refuseWrites(exchange) || serve(exchange, issuer);
   };
 }

@@ -1,25 +1,27 @@
-import { constants } from "node:http2";
 import { base64Decode } from "@bufbuild/protobuf/wire";
 import { Code, ConnectError, createContextValues } from "@connectrpc/connect";
-import type { UniversalHandler } from "@connectrpc/connect/protocol";
+import type { UniversalHandler, UniversalServerResponse } from "@connectrpc/connect/protocol";
 import { errorToJson } from "@connectrpc/connect/protocol-connect";
 import { parseTimeout } from "@connectrpc/connect/protocol-grpc";
-import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { MAX_TIMER_MS } from "../../util/clock.js";
-import { type Exchange, type HttpRequest, hostOf, isHttp2, isUrlHost, send } from "../http/exchange.js";
-import { ARRIVAL_TIMEOUT_MS, type Quota } from "../limits.js";
-import { dropWhenReset, stopClientAfterReply } from "../transport/stop-sending.js";
+import { chunksOf } from "../http/body.js";
+import { type Exchange, send } from "../http/exchange.js";
+import type { Quota } from "../limits.js";
+import { type Call, type Fields, HIGH_WATER_BYTES } from "../transport/call.js";
 import { EXCHANGE } from "./call.js";
 import { tooMany } from "./errors.js";
 
 /** What the fast path had read of a request before it found the request unusual. */
 export interface ReadAhead {
-  readonly chunks: readonly Buffer[];
+  readonly bytes: Buffer;
   readonly complete: boolean;
 }
 
 export const GRPC_TIMEOUT = "grpc-timeout";
 export const CONNECT_TIMEOUT = "connect-timeout-ms";
+
+/** Connect keeps each chunk of a unary request as an object, so none counts for less than this. */
+const MIN_CHUNK_BYTES = 256;
 
 /** Hands one request to Connect. */
 export async function serveRpc(
@@ -28,77 +30,89 @@ export async function serveRpc(
   bufferedBytes: Quota,
   readAhead?: ReadAhead,
 ): Promise<void> {
-  const { request, response, requestId } = exchange;
-  // Connect makes a URL of the request, and no handler reads its host.
-  if (!isUrlHost(hostOf(request))) request.headers[isHttp2(request) ? ":authority" : "host"] = "localhost";
-  const universal = universalRequestFromNodeRequest(
-    request,
-    response,
-    undefined,
-    createContextValues().set(EXCHANGE, exchange),
-  );
-  if (request.method === "GET" && handler.allowedMethods.includes("GET") && hasBadBase64(universal.url)) {
+  const { call, requestId } = exchange;
+  // No handler reads the host, and a valid one may not fit in a URL.
+  const url = new URL(call.target, "http://localhost");
+  if (call.method === "GET" && handler.allowedMethods.includes("GET") && hasBadBase64(url)) {
     const error = errorToJson(new ConnectError("message: is not base64", Code.InvalidArgument), undefined);
     return void send(exchange, 400, { "content-type": "application/json" }, JSON.stringify(error));
   }
-  dropEndlessTimeouts(universal.header);
   const streamsIn = handler.method.methodKind === "bidi_streaming";
-  // Node watches the arrival of HTTP/1.1 requests itself.
-  const slow =
-    isHttp2(request) && !streamsIn
-      ? setTimeout(() => request.stream.close(constants.NGHTTP2_CANCEL), ARRIVAL_TIMEOUT_MS)
-      : undefined;
-  if (streamsIn && isHttp2(request)) dropWhenReset(request.stream);
+  if (streamsIn) call.expectStream();
+  const closed = new AbortController();
+  call.onClose(() => closed.abort());
   let taken = 0;
 
+  function counted(chunk: Buffer): Buffer {
+    const size = streamsIn ? 0 : Math.max(chunk.length, MIN_CHUNK_BYTES);
+    if (!bufferedBytes.take(size)) throw tooMany("bytes of requests are being read");
+    taken += size;
+    return chunk;
+  }
+
   async function* body(): AsyncGenerator<Uint8Array> {
-    for await (const chunk of chunksOf(request, readAhead)) {
-      if (!streamsIn && !bufferedBytes.take(chunk.length)) throw tooMany("bytes of requests are being read");
-      if (!streamsIn) taken += chunk.length;
-      yield chunk;
-    }
-    clearTimeout(slow);
+    if (readAhead?.bytes.length) yield counted(readAhead.bytes);
+    if (!readAhead?.complete) for await (const chunk of chunksOf(call)) yield counted(chunk);
   }
 
   try {
-    if (request.method === "GET") clearTimeout(slow);
-    const reply = await handler({ ...universal, body: body() });
-    // What Connect refused to read is thrown away, or it would block the connection.
-    if (!streamsIn) request.resume();
-    else if (isHttp2(request)) stopClientAfterReply(request.stream);
-    const header = new Headers(reply.header);
-    if (requestId !== undefined) header.set("x-request-id", requestId);
-    // Not awaited to its end: Connect waits for an event that a response never emits.
-    await new Promise<void>((resolve) => {
-      response.once("close", resolve);
-      if (isClosed(exchange)) resolve();
-      universalResponseToNodeResponse({ ...reply, header }, response).then(resolve, () => resolve());
+    const reply = await handler({
+      httpVersion: call.isHttp2 ? "2.0" : "1.1",
+      method: call.method,
+      url: url.href,
+      header: headersOf(call),
+      body: body(),
+      signal: closed.signal,
+      contextValues: createContextValues().set(EXCHANGE, { requestId, closing: call.closing }),
     });
+    await sendReply(call, reply, requestId);
   } finally {
-    clearTimeout(slow);
     bufferedBytes.give(taken);
   }
 }
 
+/** Resolves when the reply has ended, or the call has closed. */
+async function sendReply(call: Call, reply: UniversalServerResponse, requestId: string | undefined): Promise<void> {
+  const header = new Headers(reply.header);
+  if (requestId !== undefined) header.set("x-request-id", requestId);
+  if (!reply.body) return call.reply(reply.status, fieldsOf(header), "", reply.trailer && fieldsOf(reply.trailer));
+
+  let wake = (): void => {};
+  call.onDrain(() => wake());
+  call.onClose(() => wake());
+  const begin = (): void => void (call.status ?? call.begin(reply.status, fieldsOf(header)));
+  for await (const chunk of reply.body) {
+    if (call.closed) return;
+    begin();
+    call.write(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length).toString("latin1"));
+    if (call.unsent() < HIGH_WATER_BYTES || call.closed) continue;
+    await new Promise<void>((resolve) => {
+      wake = resolve;
+    });
+  }
+  begin();
+  // Connect fills these in as the body ends.
+  call.end(reply.trailer && fieldsOf(reply.trailer));
+}
+
+const fieldsOf = (headers: Headers): Fields => [...headers].flat();
+
+function headersOf(call: Call): Headers {
+  const header = new Headers();
+  for (const [name, value = ""] of Object.entries(call.headers))
+    if (!name.startsWith(":")) header.set(name, String(value));
+  dropEndlessTimeouts(header);
+  return header;
+}
+
 /** Connect would report the decoder's error as an internal one. */
-function hasBadBase64(url: string): boolean {
-  const query = new URL(url).searchParams;
+function hasBadBase64({ searchParams }: URL): boolean {
   try {
-    if (query.get("base64") === "1") base64Decode(query.get("message") ?? "");
+    if (searchParams.get("base64") === "1") base64Decode(searchParams.get("message") ?? "");
     return false;
   } catch {
     return true;
   }
-}
-
-function isClosed({ request }: Exchange): boolean {
-  return isHttp2(request) ? request.stream.destroyed : request.socket.destroyed;
-}
-
-/** Leaving the loop early must not destroy the request, or the error could not be sent. */
-async function* chunksOf(request: HttpRequest, readAhead: ReadAhead | undefined): AsyncGenerator<Buffer> {
-  yield* readAhead?.chunks ?? [];
-  if (!readAhead?.complete) yield* request.iterator({ destroyOnReturn: false });
 }
 
 /** Connect sets a timer for the deadline, and one that overflows fires at once. Clients send such values for "none". */

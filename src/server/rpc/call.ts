@@ -1,9 +1,8 @@
 import { Code, ConnectError, createContextKey, type HandlerContext } from "@connectrpc/connect";
-import type { Exchange } from "../http/exchange.js";
 import { IDLE_TIMEOUT_MS, type Quota } from "../limits.js";
 import { closingError, idleError, tooMany } from "./errors.js";
 
-export const EXCHANGE = createContextKey<Pick<Exchange, "requestId" | "closing">>({
+export const EXCHANGE = createContextKey<{ readonly requestId: string | undefined; readonly closing: AbortSignal }>({
   requestId: undefined,
   closing: new AbortController().signal,
 });

@@ -3,6 +3,7 @@ import { ServiceError, type ServiceErrorCode } from "../../service/errors.js";
 import { StoreError, StoreUnavailableError } from "../../store/store.js";
 import type { Logger } from "../../telemetry/log.js";
 import { describeError } from "../../util/errors.js";
+import { DisconnectError } from "../http/body.js";
 
 const CODES: Record<ServiceErrorCode, Code> = {
   invalid_argument: Code.InvalidArgument,
@@ -27,7 +28,10 @@ export function toConnectError(error: unknown, log: Logger): ConnectError {
 }
 
 export function isDisconnect(error: unknown): boolean {
-  return /^(ECONNRESET|EPIPE|ERR_STREAM_|ERR_HTTP2_(STREAM|SESSION|INVALID_STREAM))/.test(describeError(error).error);
+  return (
+    error instanceof DisconnectError ||
+    /^(ECONNRESET|EPIPE|ERR_STREAM_|ERR_HTTP2_(STREAM|SESSION|INVALID_STREAM))/.test(describeError(error).error)
+  );
 }
 
 export const closingError = (): ConnectError =>

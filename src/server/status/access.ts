@@ -3,7 +3,8 @@ import type { Admin } from "../../admin/admin.js";
 import type { Config } from "../../config/schema.js";
 import { ServiceError } from "../../service/errors.js";
 import { isLoopback } from "../../util/loopback.js";
-import { type Exchange, type HttpRequest, hostOf } from "../http/exchange.js";
+import { type Exchange, hostOf } from "../http/exchange.js";
+import type { Call } from "../transport/call.js";
 
 export interface Refusal {
   readonly status: 401 | 403 | 503;
@@ -26,12 +27,12 @@ const PROXY_HEADERS = ["forwarded", "via", "x-forwarded-for", "x-forwarded-host"
 export function createAccess({ listen, publicListen }: Config, admin: Admin | undefined): Access {
   const onlyLoopback = [listen, publicListen].every((address) => !address || isLoopback(address.host));
 
-  return async ({ request, requestId = randomUUID() }, action, again = false) => {
+  return async ({ call, requestId = randomUUID() }, action, again = false) => {
     // A link on another site may lead to the page itself, which holds no data.
-    if (onlyLoopback && isDirect(request) && (action === "StatusPage" || isSameOrigin(request))) return undefined;
+    if (onlyLoopback && isDirect(call) && (action === "StatusPage" || isSameOrigin(call))) return undefined;
     if (!admin) return { status: 403, detail: onlyLoopback ? NOT_LOCAL : OFF_LOOPBACK };
     try {
-      const actor = await admin.authenticate(request.headers.authorization, requestId);
+      const actor = await admin.authenticate(call.headers.authorization, requestId);
       if (!again) admin.audit.record({ rpc: action, requestId, actor, result: "ok" });
       return undefined;
     } catch (error) {
@@ -44,14 +45,14 @@ export function createAccess({ listen, publicListen }: Config, admin: Admin | un
 }
 
 /** A stranger's name that was made to resolve to loopback (DNS rebinding) still shows in `Host`. */
-function isDirect(request: HttpRequest): boolean {
-  const name = hostOf(request)?.replace(/:\d+$/, "") ?? "";
-  return isLoopback(name) && PROXY_HEADERS.every((header) => request.headers[header] === undefined);
+function isDirect(call: Call): boolean {
+  const name = hostOf(call)?.replace(/:\d+$/, "") ?? "";
+  return isLoopback(name) && PROXY_HEADERS.every((header) => call.headers[header] === undefined);
 }
 
 /** A client that is not a browser sends neither header. */
-function isSameOrigin(request: HttpRequest): boolean {
-  const { origin, "sec-fetch-site": site = "none" } = request.headers;
-  const own = ["http", "https"].map((scheme) => `${scheme}://${hostOf(request)}`);
+function isSameOrigin(call: Call): boolean {
+  const { origin, "sec-fetch-site": site = "none" } = call.headers;
+  const own = ["http", "https"].map((scheme) => `${scheme}://${hostOf(call)}`);
   return (site === "none" || site === "same-origin") && (origin === undefined || own.includes(origin));
 }

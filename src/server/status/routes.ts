@@ -58,7 +58,7 @@ export function createStatusRoutes(service: Service, admin: Admin | undefined, q
   }
 
   async function explain(exchange: Exchange): Promise<void> {
-    const form = await readForm(exchange.request, quotas.bufferedBytes);
+    const form = await readForm(exchange.call, quotas.bufferedBytes);
     if (form === 413) return void sendProblem(exchange, 413, "the text is too long to be a token", HEADERS);
     const token = form === 503 ? "" : (form.get("token") ?? "");
     // The token is held for as long as its key is waited for.
@@ -78,7 +78,7 @@ export function createStatusRoutes(service: Service, admin: Admin | undefined, q
   }
 
   async function guarded(exchange: Exchange, method: string, action: Action, serve: () => unknown): Promise<void> {
-    if (exchange.request.method !== method) return void sendProblem(exchange, 405, `only ${method}`, { allow: method });
+    if (exchange.call.method !== method) return void sendProblem(exchange, 405, `only ${method}`, { allow: method });
     const refusal = await access(exchange, action);
     if (refusal) sendProblem(exchange, refusal.status, refusal.detail, headersOf(refusal));
     else await serve();

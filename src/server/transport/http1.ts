@@ -1,10 +1,9 @@
 import { setMaxListeners } from "node:events";
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import { createServer, type ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import { ARRIVAL_TIMEOUT_MS, IDLE_TIMEOUT_MS, KEEP_ALIVE_MS, MAX_HEADER_BYTES, MAX_HEADER_COUNT } from "../limits.js";
-import type { Protocol } from "./protocol.js";
-
-export type RequestHandler = (request: IncomingMessage, response: ServerResponse, closing: AbortSignal) => void;
+import { Http1Call } from "./node-calls.js";
+import type { Transport, TransportOptions } from "./transport.js";
 
 /** How often Node looks for requests that arrive too slowly. */
 const CHECK_PERIOD_MS = 1000;
@@ -27,7 +26,7 @@ function closeWithConnection(response: ServerResponse, socket: Socket): void {
   response.once("socket", () => queue.delete(response));
 }
 
-export function createHttp1(onRequest: RequestHandler, maxAgeMs: () => number): Protocol {
+export function createHttp1({ onCall, maxAgeMs }: TransportOptions): Transport {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const deadlines = new WeakMap<Socket, number>();
@@ -47,7 +46,7 @@ export function createHttp1(onRequest: RequestHandler, maxAgeMs: () => number): 
         response.shouldKeepAlive = false;
       if (!response.socket) closeWithConnection(response, request.socket);
       if (request.rawHeaders.length > 2 * MAX_HEADER_COUNT) response.writeHead(431, { connection: "close" }).end();
-      else onRequest(request, response, closing.signal);
+      else onCall(new Http1Call(request, response, closing.signal));
     },
   );
   // Under any limit of its own, Node drops the rest in silence. Their size bounds them, and they are counted above.

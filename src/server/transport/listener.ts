@@ -1,5 +1,6 @@
 // One TCP port that speaks HTTP/1.1 and HTTP/2, with or without TLS. This folder tells the two apart, bounds
-// connections in number and in time, and drains them at shutdown. It knows nothing of what the requests mean.
+// connections in number and in time, and drains them at shutdown. Each request leaves it as a `Call`, whether it came
+// through Node's servers or through our own HTTP/2 in `h2/`. It knows nothing of what the requests mean.
 
 import { once } from "node:events";
 import { type AddressInfo, createServer as createTcpServer, type Socket } from "node:net";
@@ -7,19 +8,20 @@ import { createServer as createTlsServer, type SecureContextOptions } from "node
 import type { Address } from "../../util/address.js";
 import { errorCode, StartError } from "../../util/errors.js";
 import { ARRIVAL_TIMEOUT_MS, MAX_CONNECTIONS } from "../limits.js";
-import { createHttp1, type RequestHandler } from "./http1.js";
-import { createHttp2, type StreamHandler } from "./http2.js";
+import { createHttp2, type Http2Options } from "./h2/transport.js";
+import { createHttp1 } from "./http1.js";
+import { createNodeHttp2 } from "./node-http2.js";
 import { sniff } from "./sniff.js";
 
-export interface ListenerOptions {
+export interface ListenerOptions extends Omit<Http2Options, "maxAgeMs"> {
   readonly address: Address;
   /** With `ca`, clients must show a certificate that it signed. */
   readonly tls: SecureContextOptions | undefined;
   /** Zero: connections may stay for ever. */
   readonly maxConnectionAgeMs: number;
-  readonly onRequest: RequestHandler;
-  readonly onStream: StreamHandler;
-  readonly onError: (error: unknown) => void;
+  /** Whose HTTP/2 it speaks. */
+  readonly http2: "keyward" | "node";
+  readonly onAcceptError: (error: unknown) => void;
 }
 
 /** One port that speaks HTTP/1.1 and HTTP/2. */
@@ -42,8 +44,8 @@ const SILENT_GRACE_MS = 500;
 export async function listen(options: ListenerOptions): Promise<Listener> {
   // Spread out, so that connections which came together do not all leave together.
   const maxAgeMs = (): number => options.maxConnectionAgeMs * (0.75 + Math.random() / 2);
-  const http1 = createHttp1(options.onRequest, maxAgeMs);
-  const http2 = createHttp2(options.onStream, maxAgeMs);
+  const http1 = createHttp1({ ...options, maxAgeMs });
+  const http2 = (options.http2 === "node" ? createNodeHttp2 : createHttp2)({ ...options, maxAgeMs });
   const sockets = new Set<Socket>();
   /** Connections that have not said anything yet, and since when. */
   const silent = new Map<Socket, number>();
@@ -92,10 +94,11 @@ export async function listen(options: ListenerOptions): Promise<Listener> {
   const shown = (realPort: number): string => `${host.includes(":") ? `[${host}]` : host}:${realPort}`;
   await once(server.listen({ host, port, backlog: 4096 }), "listening").catch((error) => {
     http1.close();
+    http2.close();
     const code = errorCode(error);
     throw new StartError(`cannot listen on ${shown(port)}: ${code === "EADDRINUSE" ? "the port is in use" : code}`);
   });
-  server.on("error", options.onError);
+  server.on("error", options.onAcceptError);
   const address = shown((server.address() as AddressInfo).port);
   const allClosed = (): Promise<unknown> =>
     Promise.all([...sockets].map((socket) => new Promise((resolve) => socket.once("close", resolve))));
@@ -122,6 +125,7 @@ export async function listen(options: ListenerOptions): Promise<Listener> {
       clearTimeout(cut);
       clearInterval(hurry);
       http1.close();
+      http2.close();
     },
   };
 }

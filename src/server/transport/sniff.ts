@@ -1,7 +1,5 @@
 import type { Socket } from "node:net";
-
-/** RFC 9113 section 3.4. */
-const PREFACE = Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
+import { PREFACE } from "./h2/frames.js";
 
 /** Tells HTTP/2 from HTTP/1.1 by a cleartext connection's first bytes, which may come in pieces, and puts them back. */
 export function sniff(socket: Socket, onKnown: (isHttp2: boolean) => void): void {

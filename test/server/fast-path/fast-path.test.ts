@@ -301,8 +301,8 @@ test("on a stream, an answer that waits holds up no other, and cancelling frees 
       .poll(() => unframe(open.received()).map((reply) => fromBinary(VerifyResponseSchema, reply).id))
       .toEqual(["overtakes"]);
     const halfSent = openCall(session, rpcPath("VerifyBatch"));
-    halfSent.stream.write(frame(field(1, field(1, good))).subarray(0, 50));
-    await expect.poll(() => [quotas.streams.used(), quotas.bufferedBytes.used()]).toEqual([1, 50]);
+    halfSent.stream.write(frame(field(1, field(1, good))).subarray(0, 300));
+    await expect.poll(() => [quotas.streams.used(), quotas.bufferedBytes.used()]).toEqual([1, 300]);
     for (const { stream } of [open, halfSent]) stream.close(8);
     await expect.poll(() => [quotas.streams.used(), quotas.bufferedBytes.used()]).toEqual([0, 0]);
     const { body } = await call(session, rpcPath("VerifyBatch"), [frame(field(1, field(1, good)))]);

@@ -5,6 +5,7 @@ import { bearerTokenInHeader, tokenInCookies, tokenInHeader } from "../../../dis
 import { isMisleadingTarget } from "../../../dist/src/server/gateway/misleading-request.js";
 import { defer } from "../../support/cleanup.js";
 import { ask, bearer, errorsOf } from "../../support/gateway.js";
+import { HTTP2 } from "../../support/http2.js";
 import { runCli, startKeyward } from "../../support/keyward.js";
 import { startProvider } from "../../support/provider.js";
 import { openHttp2 } from "../../support/wire.js";
@@ -116,7 +117,7 @@ describe("no header is dropped", () => {
       expect((await ask(port, "/auth/open", { headers: { ...flood(990), ...last } })).status).toBe(status);
       expect(await overHttp2({ ...flood(990), ...last })).toBe(status);
     }
-    expect(await overHttp2({ ...flood(1100), ...misleading })).toBe("reset");
+    expect(await overHttp2({ ...flood(1100), ...misleading })).toBe(HTTP2 === "node" ? "reset" : 431);
   });
 });
 

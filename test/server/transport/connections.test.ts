@@ -6,6 +6,7 @@ import { VerifyRequestSchema } from "../../../dist/gen/keyward/v1/verify_pb.js";
 import { findTool } from "../../../scripts/tools.js";
 import { createAuthority } from "../../support/certificates.js";
 import { defer } from "../../support/cleanup.js";
+import { HTTP2 } from "../../support/http2.js";
 import { startKeyward } from "../../support/keyward.js";
 import { startProvider } from "../../support/provider.js";
 import { field, frame, openCall, openHttp2, rpcPath } from "../../support/wire.js";
@@ -94,7 +95,7 @@ test("a held-up stream that is reset without an error code gives its place back"
   expect([session.destroyed, keyward.logs("fault")]).toEqual([false, []]);
 });
 
-test("a drain answers what was sent before its ping was, and its first GOAWAY says what was taken", async () => {
+test("a drain answers what was sent before its ping was, and a GOAWAY says what was taken", async () => {
   const keyward = await start();
   const client = speakHttp2(dial(keyward.port));
   await client.first(SETTINGS);
@@ -103,8 +104,10 @@ test("a drain answers what was sent before its ping was, and its first GOAWAY sa
   // GET http://a/healthz
   client.send(HEADERS, 5, 1, [0x82, 0x86, 0x04, 8, ...Buffer.from("/healthz"), 0x01, 1, 97]);
   client.send(PING, 1, 0, ping);
-  expect((await client.first(GOAWAY)).readUInt32BE(0)).toBe(1);
   expect((await exited).code).toBe(0);
+  const lastIds = client.all(GOAWAY).map(({ payload }) => payload.readUInt32BE(0));
+  // Node cannot send the advance notice of RFC 9113 section 6.8.
+  expect([...new Set(lastIds)]).toEqual(HTTP2 === "node" ? [1] : [2 ** 31 - 1, 1]);
   expect(client.all(HEADERS)).toHaveLength(1);
 });
 

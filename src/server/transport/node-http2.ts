@@ -1,5 +1,5 @@
 import { setMaxListeners } from "node:events";
-import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
+import { createServer, type ServerHttp2Session } from "node:http2";
 import { valuesOf } from "../../request/raw-headers.js";
 import { systemClock } from "../../util/clock.js";
 import {
@@ -7,20 +7,18 @@ import {
   CLOSE_GRACE_MS,
   CONNECTION_WINDOW_BYTES,
   IDLE_TIMEOUT_MS,
+  LINGER_MS,
   MAX_CALLS_PER_CONNECTION,
   MAX_HEADER_BYTES,
   MAX_HEADER_COUNT,
   MAX_SESSION_MEGABYTES,
   STREAM_WINDOW_BYTES,
 } from "../limits.js";
-import type { Protocol } from "./protocol.js";
-
-export type StreamHandler = (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, closing: AbortSignal) => void;
+import { NodeHttp2Call } from "./node-calls.js";
+import type { Transport, TransportOptions } from "./transport.js";
 
 /** How long GOAWAY waits for the client to answer a ping. */
 const GOAWAY_PING_MS = 1000;
-/** From our last byte until a peer that has not closed its side is cut. Node would wait for it for ever. */
-const LINGER_MS = 5000;
 
 const PSEUDO_HEADERS = 4;
 /** Node keeps only the first of each, and a backend might read another. */
@@ -31,7 +29,8 @@ const ignore = (): void => {};
 /** Else Node discards a field with white space at either end. Node 20 lacks the option, and always does. */
 const KEEP_PADDED_FIELDS = { strictFieldWhitespaceValidation: false };
 
-export function createHttp2(onStream: StreamHandler, maxAgeMs: () => number): Protocol {
+/** HTTP/2 by `node:http2`. */
+export function createNodeHttp2({ onCall, maxAgeMs }: TransportOptions): Transport {
   const server = createServer({
     ...KEEP_PADDED_FIELDS,
     maxHeaderListPairs: MAX_HEADER_COUNT + PSEUDO_HEADERS,
@@ -71,7 +70,7 @@ export function createHttp2(onStream: StreamHandler, maxAgeMs: () => number): Pr
       }
       // A reset is the client's business; whoever serves the stream sees it close.
       stream.on("error", ignore);
-      onStream(stream, headers, closing.signal);
+      onCall(new NodeHttp2Call(stream, headers, closing.signal));
     });
     session.once("close", () => {
       retirements.delete(retire);
