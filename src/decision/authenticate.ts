@@ -1,10 +1,10 @@
 import { keyHintsOf } from "../keys/jwk/key-names.js";
-import { MAX_KID_LENGTH } from "../keys/jwk/public-key.js";
+import { MAX_KID_LENGTH, type PublicKey } from "../keys/jwk/public-key.js";
 import { type Algorithm, findAlgorithm } from "../token/algorithms.js";
 import { asIdentifier } from "../token/claims.js";
 import { MAX_TOKEN_BYTES, normalizeTyp, parseToken, type UnverifiedToken } from "../token/parse.js";
 import { marksRefresh, otherPurposeOf, purposeOfTyp } from "../token/purpose.js";
-import { verifyHs256, verifySignature } from "../token/signature.js";
+import { fits, verifyHs256, verifySignature } from "../token/signature.js";
 import type { JsonObject } from "../util/json.js";
 import { type AuthenticatedToken, toAuthenticatedToken } from "./authenticated-token.js";
 import type { DecisionContext } from "./context.js";
@@ -26,18 +26,34 @@ export function authenticate(
 ): AuthenticatedToken | DecisionResult {
   context.onStep?.("format");
   if (text.length > MAX_TOKEN_BYTES) return resultOf(DENY.tooLong);
-  if (!cache) return verifyToken(text, context);
+  if (!cache) return verifyToken(text, context, verifySignature);
 
   const id = cache.idOf(text);
-  const known = cache.get(id);
+  const hot = cache.getHot(id);
   // The cache saves only the parsing and the signature, and only while the very same key would be chosen again.
-  if (known && findKey(known.query, context) === known.proof) return known;
-  const result = verifyToken(text, context);
-  if (result.kind === "authenticated" && result.proof.kind === "public-key") cache.set(id, result);
+  if (hot && findKey(hot.query, context) === hot.proof) {
+    cache.stats.hits++;
+    return hot;
+  }
+  let wasKnown = false;
+  const result = verifyToken(text, context, (token, algorithm, key) => {
+    wasKnown = fits(key, algorithm) && cache.hasSignature(id, key);
+    if (wasKnown) return true;
+    const holds = verifySignature(token, algorithm, key);
+    if (holds) cache.addSignature(id, key);
+    return holds;
+  });
+  if (wasKnown) cache.stats.hits++;
+  else cache.stats.misses++;
+  if (wasKnown && result.kind === "authenticated") cache.offerHot(id, result);
   return result;
 }
 
-function verifyToken(text: string, context: DecisionContext): AuthenticatedToken | DecisionResult {
+function verifyToken(
+  text: string,
+  context: DecisionContext,
+  checkSignature: (token: UnverifiedToken, algorithm: Algorithm, key: PublicKey) => boolean,
+): AuthenticatedToken | DecisionResult {
   const token = parseToken(text);
   if (!token) return resultOf(DENY.notJwt);
   const query = readHeader(token, context);
@@ -57,7 +73,7 @@ function verifyToken(text: string, context: DecisionContext): AuthenticatedToken
     return resultOf(DENY.keyOfOtherIssuer, issuer);
 
   context.onStep?.("signature");
-  if (verifySignature(token, query.algorithm, key)) return toAuthenticatedToken(token, query, key);
+  if (checkSignature(token, query.algorithm, key)) return toAuthenticatedToken(token, query, key);
   // Some providers put new material under an old kid.
   const recheck = issuer === API_KEYS_ISSUER ? undefined : ({ kind: "recheck", issuer, kid: key.kid } as const);
   return resultOf(DENY.signature, issuer, recheck);

@@ -1,18 +1,36 @@
+// The token cache, in two parts. `SignatureTable` remembers a great many tokens, and spares them the signature check.
+// In front of it, the hottest few thousand are kept on the heap as they were read, which spares them the parsing too.
+
 import { hash } from "node:crypto";
 import { LRUCache } from "lru-cache";
+import type { PublicKey } from "../keys/jwk/public-key.js";
 import type { AuthenticatedToken } from "./authenticated-token.js";
+import { SignatureTable } from "./signature-table.js";
 
 /** Tokens whose signature held, by the SHA-256 of the whole token. Valid for one `TrustStore.issuers` only. */
 export interface TokenCache {
   idOf(token: string): string;
-  get(id: string): AuthenticatedToken | undefined;
-  set(id: string, authenticated: AuthenticatedToken): void;
+  /** A hot token as it was read. The caller must check that its key would be chosen again. */
+  getHot(id: string): AuthenticatedToken | undefined;
+  /** Offers a token that has come again. */
+  offerHot(id: string, authenticated: AuthenticatedToken): void;
+  hasSignature(id: string, key: PublicKey): boolean;
+  addSignature(id: string, key: PublicKey): void;
+  readonly signatures: SignatureTable;
+  /** A hit is a token that needed no signature check. */
   readonly stats: { hits: number; misses: number };
   bytes(): number;
 }
 
-/** Room for about 15,000 typical tokens. */
-export const DEFAULT_CACHE_BYTES = 32 * 1024 * 1024;
+/** Room for about 10,000 typical tokens. */
+export const HOT_BYTES = 24 * 1024 * 1024;
+/**
+ * Once the hot part is full, it takes one offer in this many. A token that comes often is soon among those, and a
+ * scan over many tokens makes little garbage in the old generation, where it would bring full collections.
+ */
+const OFFERS_PER_REPLACEMENT = 256;
+/** It counts as full from here, or the room that an eviction leaves over would let the next offer in as well. */
+const FULL_SHARE = 0.9;
 /** The objects of one entry, without their strings. */
 const ENTRY_OVERHEAD_BYTES = 700;
 /** The payload is held as text, as the principal's strings, and in one encoded reply, which has both. */
@@ -44,20 +62,38 @@ function sizeOf({ authenticated: { grant, principal, audiences, query } }: Entry
   return ENTRY_OVERHEAD_BYTES + text + NAME_OVERHEAD_BYTES * names;
 }
 
-export function createTokenCache(maxBytes: number): TokenCache {
-  const entries = new LRUCache<number, Entry>({ maxSize: maxBytes, sizeCalculation: sizeOf });
-  const stats = { hits: 0, misses: 0 };
+export interface TokenCacheOptions {
+  /** How many it remembers. */
+  readonly tokens: number;
+  readonly hotBytes?: number;
+  /** The cache of the config before. Its counts are kept, and its signatures too unless the size has changed. */
+  readonly previous?: TokenCache | undefined;
+}
+
+export function createTokenCache({ tokens, hotBytes = HOT_BYTES, previous }: TokenCacheOptions): TokenCache {
+  const signatures = previous?.signatures.capacity === tokens ? previous.signatures : new SignatureTable(tokens);
+  const hot = new LRUCache<number, Entry>({
+    max: Math.min(tokens, Math.ceil(hotBytes / ENTRY_OVERHEAD_BYTES)),
+    maxSize: hotBytes,
+    sizeCalculation: sizeOf,
+  });
+  let offers = 0;
+  const hasRoom = (): boolean => hot.size < hot.max && hot.calculatedSize < hotBytes * FULL_SHARE;
   return {
     idOf: (token) => hash("sha256", token, "binary"),
-    get(id) {
-      const entry = entries.get(slotOf(id));
-      const authenticated = entry?.id === id ? entry.authenticated : undefined;
-      if (authenticated) stats.hits++;
-      else stats.misses++;
-      return authenticated;
+    getHot(id) {
+      const entry = hot.get(slotOf(id));
+      return entry?.id === id ? entry.authenticated : undefined;
     },
-    set: (id, authenticated) => void entries.set(slotOf(id), { id, authenticated }),
-    stats,
-    bytes: () => entries.calculatedSize,
+    offerHot(id, authenticated) {
+      const slot = slotOf(id);
+      if (hasRoom() || hot.peek(slot)?.id === id || ++offers % OFFERS_PER_REPLACEMENT === 0)
+        hot.set(slot, { id, authenticated });
+    },
+    hasSignature: (id, key) => signatures.has(id, key.thumbprint),
+    addSignature: (id, key) => signatures.add(id, key.thumbprint),
+    signatures,
+    stats: previous?.stats ?? { hits: 0, misses: 0 },
+    bytes: () => hot.calculatedSize + signatures.bytes,
   };
 }

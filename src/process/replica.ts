@@ -6,7 +6,6 @@ import { collectDefaultMetrics } from "prom-client";
 import type { Config } from "../config/schema.js";
 import { type Addresses, startServer } from "../server/server.js";
 import { createService, type Host, type Service } from "../service/service.js";
-import { tuneHeapGrowth } from "./heap.js";
 
 /** A running Keyward, of one process or several. */
 export interface Replica {
@@ -36,7 +35,6 @@ export async function startServing(
     await service.close();
     throw error;
   });
-  const stopHeapTuning = tuneHeapGrowth(host.clock, () => service.state().cache?.bytes() ?? 0);
   return {
     service,
     addresses: server.addresses,
@@ -50,7 +48,6 @@ export async function startServing(
       // Load balancers need a moment to see that we are not ready.
       if (delayMs > 0) await sleep(delayMs);
       await server.drain(timeoutMs);
-      stopHeapTuning();
       await service.close();
     },
   };

@@ -18,9 +18,15 @@ export function registerServiceMetrics({ state, storage, health }: MetricSources
   };
   gauge("keyward_ready", "1 when ready", "min", () => Number(health().status !== "not serving"));
   gauge("keyward_token_cache_bytes", "Estimated size of the token cache", "sum", () => state().cache?.bytes() ?? 0);
+  gauge(
+    "keyward_token_cache_tokens",
+    "Tokens that the cache remembers",
+    "sum",
+    () => state().cache?.signatures.size ?? 0,
+  );
   new Counter({
     name: "keyward_token_cache_lookups_total",
-    help: "Look-ups in the token cache since the config was loaded",
+    help: "Look-ups in the token cache; a hit needed no signature check",
     labelNames: ["result"],
     registers,
     collect() {

@@ -94,7 +94,7 @@ export async function createService(config: Config, host: Host): Promise<Service
       const previous = current;
       const issuers = await openIssuers(next.issuers, host.openKeyProvider, previous.issuers);
       await Promise.all([...issuers.values()].map(({ keyProvider }) => awaitFirstLoad(keyProvider, clock)));
-      current = await createState(next, issuers, storage);
+      current = await createState(next, issuers, storage, previous);
       for (const stop of following) stop();
       following = follow();
       changed.notify();

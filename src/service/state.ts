@@ -1,7 +1,7 @@
 import type { Config } from "../config/schema.js";
 import { createIssuerIndex, type IssuerRules } from "../decision/issuers.js";
 import type { Policy } from "../decision/policy/requirement.js";
-import { createTokenCache, DEFAULT_CACHE_BYTES, type TokenCache } from "../decision/token-cache.js";
+import { createTokenCache, type TokenCache } from "../decision/token-cache.js";
 import { NO_API_KEYS, NO_REVOCATIONS, type TrustStore } from "../decision/trust-store.js";
 import { EMPTY_SNAPSHOT } from "../keys/snapshot.js";
 import type { ClaimSource } from "../token/claim-mapping.js";
@@ -16,14 +16,21 @@ export interface State {
   readonly cache: TokenCache | undefined;
 }
 
-export async function createState(config: Config, issuers: Issuers, storage: Storage | undefined): Promise<State> {
+/** What `previous` knew of signatures is kept. */
+export async function createState(
+  config: Config,
+  issuers: Issuers,
+  storage: Storage | undefined,
+  previous?: State,
+): Promise<State> {
   const verifying = await Promise.all(
     config.issuers.filter(({ publishOnly }) => !publishOnly).map(({ rules }) => compileMappings(rules)),
   );
   return {
     config,
     issuers,
-    cache: config.cacheTokens > 0 ? createTokenCache(DEFAULT_CACHE_BYTES) : undefined,
+    cache:
+      config.cacheTokens > 0 ? createTokenCache({ tokens: config.cacheTokens, previous: previous?.cache }) : undefined,
     trustStore: {
       issuers: createIssuerIndex(verifying, config.apiKeys),
       keysOf: (name) => issuers.get(name)?.keyProvider.snapshot() ?? EMPTY_SNAPSHOT,
