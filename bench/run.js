@@ -9,7 +9,7 @@ import { printSizing, writeChart } from "./support/summary.js";
 
 /** Each with the tools that it needs. */
 const BENCHMARKS = {
-  unary: ["h2load"],
+  unary: ["cc", "go-example"],
   "new-tokens": [],
   bulk: [],
   decision: [],

@@ -158,6 +158,7 @@ const TOOLS = {
   "python-example": pythonExample(),
   "package-cache": packageCache(),
   "node-24": node("24.24.0"),
+  cc: apt("gcc"),
 };
 
 export const TOOL_NAMES = Object.keys(TOOLS);

@@ -2,8 +2,13 @@
 import { hash } from "node:crypto";
 import { createServer } from "node:http2";
 import { BinaryReader } from "@bufbuild/protobuf/wire";
+import { frame, rpcPath } from "../../test/support/wire.js";
 
-const reply = Buffer.from(JSON.parse(process.argv[2]).reply, "base64");
+/** By path. They are given as `allowReplies` makes them. */
+const REPLIES = new Map(
+  Object.entries(JSON.parse(process.argv[2])).map(([path, reply]) => [path, frame(Buffer.from(reply, "base64"))]),
+);
+const STREAM_REPLY = REPLIES.get(rpcPath("Verify"));
 const HEADERS = { ":status": 200, "content-type": "application/grpc+proto" };
 const TRAILERS = { "grpc-status": "0" };
 
@@ -28,7 +33,7 @@ function serveStream(stream) {
       const reader = new BinaryReader(bytes.subarray(at + 5));
       reader.tag();
       hash("sha256", reader.string(), "binary");
-      replies.push(reply);
+      replies.push(STREAM_REPLY);
     }
     rest = bytes.subarray(at);
     if (replies.length > 0) stream.write(Buffer.concat(replies));
@@ -43,7 +48,7 @@ server.on("stream", (stream, headers) => {
   stream.resume().on("end", () => {
     if (stream.destroyed || stream.closed) return;
     respond(stream);
-    stream.end(reply);
+    stream.end(REPLIES.get(headers[":path"]));
   });
 });
 server.listen(0, "127.0.0.1", () => console.log(`listening ${server.address().port}`));

@@ -11,8 +11,10 @@ export const LOAD_CORE = 1;
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
 /** How long and how often to measure. A quick run only shows that the benchmark works. */
-export const pace = (quick) =>
-  quick ? { rounds: 1, seconds: 0.3, warmUpSeconds: 0 } : { rounds: 15, seconds: 1, warmUpSeconds: 4 };
+export const timing = (quick) =>
+  quick
+    ? { rounds: 1, seconds: 0.1, warmUpSeconds: 0, wholeRunSeconds: 0.2 }
+    : { rounds: 7, seconds: 1, warmUpSeconds: 2, wholeRunSeconds: 20 };
 
 /** Runs the contenders in turn, round after round, so that a noisy moment hits all alike. Resolves to their medians. */
 export async function alternate(contenders, { rounds, seconds, warmUpSeconds }) {
@@ -26,6 +28,15 @@ export async function alternate(contenders, { rounds, seconds, warmUpSeconds }) 
 }
 
 export const whole = (value) => Number(value.toPrecision(3)).toLocaleString("en-US");
+
+export const exact = (count) => count.toLocaleString("en-US");
+export const ratio = (value, to) => (value / to).toFixed(2);
+
+/** Says that figures are not what their table claims, and fails the run, which goes on. */
+export function complain(message) {
+  console.error(`\n**Not valid: ${message}.**`);
+  process.exitCode = 1;
+}
 
 /** A ratio beside its target. */
 export function against(ratio, { atLeast, atMost }) {

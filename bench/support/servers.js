@@ -1,16 +1,17 @@
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { tempDir } from "../../test/support/cleanup.js";
 import { startKeyward } from "../../test/support/keyward.js";
 import { startProcess } from "../../test/support/process.js";
 import { AUDIENCE, ISSUER } from "../../test/support/tokens.js";
-import { onCore, SERVER_CORE } from "./measure.js";
+import { grpcGoProgram } from "./built.js";
+import { complain, onCore, SERVER_CORE } from "./measure.js";
 
-/** Keyward on the server's core, with its defaults, trusting `signer` for each of `issuers`. */
-export async function startPinnedKeyward(signer, { issuers = [ISSUER], ...config } = {}) {
+/** Keyward on the server's core, with its defaults, trusting one signer or several for each of `issuers`. */
+export async function startPinnedKeyward(signers, { issuers = [ISSUER], ...config } = {}) {
   const dir = tempDir();
-  writeFileSync(join(dir, "keys.json"), JSON.stringify({ keys: [signer.jwk] }));
+  writeFileSync(join(dir, "keys.json"), JSON.stringify({ keys: [signers].flat().map(({ jwk }) => jwk) }));
   const entries = issuers.map((issuer, index) =>
     issuer.name ? issuer : { name: `issuer-${index}`, issuer, audience: AUDIENCE, keys: { file: "keys.json" } },
   );
@@ -26,23 +27,42 @@ export function startPinned(command, args, options) {
   return startProcess(first, rest, options);
 }
 
-/** One of bench/peers. */
-export async function startPeer(name, settings) {
-  const peer = startPinned(process.execPath, [
-    fileURLToPath(new URL(`../peers/${name}.js`, import.meta.url)),
-    JSON.stringify(settings),
-  ]);
+async function whenListening(peer) {
   const port = Number((await peer.waitFor(/listening (\d+)\n/))[1]);
   return { port, url: `http://127.0.0.1:${port}` };
 }
 
-/** Throws if Keyward denied anything, or if its cache had hits where every token was meant to be new. */
-export async function checkDecisions(keyward, { allNew = false } = {}) {
-  const [all, verified] = [
-    await keyward.metric("keyward_decisions_total"),
-    await keyward.metric("keyward_decisions_total", { mode: "verified" }),
-  ];
-  if (!(all > 0) || all !== verified) throw new Error(`only ${verified} of ${all} decisions were allows`);
-  const hits = await keyward.metric("keyward_token_cache_lookups_total", { result: "hit" });
-  if (allNew && hits > 0) throw new Error(`${hits} tokens were not new`);
+/** Starts one of the Node programs in bench/peers on the server's core. */
+export function startScript(name, settings) {
+  const script = fileURLToPath(new URL(`../peers/${name}.js`, import.meta.url));
+  return startPinned(process.execPath, [script, JSON.stringify(settings)]);
+}
+
+export const startPeer = (name, settings) => whenListening(startScript(name, settings));
+
+/** `replies` are as `allowReplies` gives them. On one core, Go sets GOMAXPROCS to 1 by itself. */
+export const startGrpcGo = (replies) => whenListening(startPinned(grpcGoProgram(), [JSON.stringify(replies)]));
+
+/** The most memory that a Keyward has had resident since it started, in MB, as a table's cell. Empty for a peer. */
+export function highestMemory({ pid }) {
+  if (pid === undefined) return "";
+  const [, kibibytes] = /^VmHWM:\s*(\d+) kB/m.exec(readFileSync(`/proc/${pid}/status`, "utf8"));
+  return ((kibibytes * 1024) / 1e6).toFixed(0);
+}
+
+export const MEMORY_COLUMN = "highest memory, MB";
+
+export const cacheLookups = (keyward, result) => keyward.metric("keyward_token_cache_lookups_total", { result });
+
+/**
+ * Fails the run if Keyward denied anything; if its cache had hits though tokens were `allNew`; or if it had more misses
+ * than one for each of the `live` tokens.
+ */
+export async function checkDecisions(keyward, { allNew = false, live = Number.POSITIVE_INFINITY } = {}) {
+  const all = await keyward.metric("keyward_decisions_total");
+  const verified = await keyward.metric("keyward_decisions_total", { mode: "verified" });
+  if (!(all > 0) || all !== verified) complain(`only ${verified} of ${all} decisions were allows`);
+  const [hits, misses] = [await cacheLookups(keyward, "hit"), await cacheLookups(keyward, "miss")];
+  if (allNew && hits !== 0) complain(`${hits} of ${all} tokens were not new`);
+  if (!(misses <= live)) complain(`with ${live} live tokens, ${misses - live} of ${all - live} missed the cache`);
 }
