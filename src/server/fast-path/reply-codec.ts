@@ -4,28 +4,10 @@ import { type Decision, encodedOnce, type Principal } from "../../decision/decis
 import { clampTimeMs } from "../../util/time.js";
 import { fromDecision } from "../rpc/messages.js";
 import type { Bytes } from "../transport/call.js";
+import { flag, integer, nested, text, texts, utf8 } from "./protobuf.js";
 
 // The library takes a fifth of the time of a new RS256 token to encode its reply, so the fast path writes this one
-// message itself. A test holds it to the library's bytes. Every field number here is below 16, so each tag is one byte.
-
-const utf8 = (text: string): Bytes =>
-  Buffer.byteLength(text) === text.length ? text : Buffer.from(text).toString("latin1");
-
-function varint(value: number): Bytes {
-  return value < 0x80
-    ? String.fromCharCode(value)
-    : String.fromCharCode(0x80 + (value % 0x80)) + varint(Math.floor(value / 0x80));
-}
-
-const nested = (field: number, bytes: Bytes): Bytes =>
-  String.fromCharCode((field << 3) | 2) + varint(bytes.length) + bytes;
-const text = (field: number, value: string): Bytes => (value === "" ? "" : nested(field, utf8(value)));
-const texts = (field: number, values: readonly string[]): Bytes =>
-  values.reduce((bytes, value) => bytes + nested(field, utf8(value)), "");
-const integer = (field: number, value: number): Bytes =>
-  value === 0 ? "" : String.fromCharCode(field << 3) + varint(value);
-/** Present also when false. */
-const flag = (field: number, value: boolean): Bytes => String.fromCharCode(field << 3, Number(value));
+// message itself. A test holds it to the library's bytes.
 
 function time(field: number, ms: number | undefined): Bytes {
   if (ms === undefined) return "";

@@ -1,0 +1,43 @@
+import { create } from "@bufbuild/protobuf";
+import { Code } from "@connectrpc/connect";
+import {
+  type CheckResponse,
+  CheckResponseSchema,
+  HeaderValueOption_HeaderAppendAction,
+} from "../../../gen/envoy/service/auth/v3/external_auth_pb.js";
+import { integer, nested, text } from "../fast-path/protobuf.js";
+import type { Bytes } from "../transport/call.js";
+import type { Reply } from "./reply.js";
+
+/** By HTTP status. Envoy allows on a code of zero, so a status that is missing here still gets one that denies. */
+const DENIAL_CODES: Record<number, Code> = { 401: Code.Unauthenticated, 500: Code.Internal, 503: Code.Unavailable };
+const denialCode = (status: number): Code => DENIAL_CODES[status] ?? Code.PermissionDenied;
+
+/** Older versions of Envoy go by `append`, newer ones by `append_action`. */
+const OVERWRITE = { append: false, appendAction: HeaderValueOption_HeaderAppendAction.OVERWRITE_IF_EXISTS_OR_ADD };
+
+export function toCheckResponse({ allow, status, headers: values, body }: Reply): CheckResponse {
+  const headers = Object.entries(values).map(([key, value]) => ({ header: { key, value }, ...OVERWRITE }));
+  if (allow)
+    return create(CheckResponseSchema, {
+      status: { code: 0 },
+      httpResponse: { case: "okResponse", value: { headers } },
+    });
+  return create(CheckResponseSchema, {
+    status: { code: denialCode(status) },
+    httpResponse: { case: "deniedResponse", value: { status: { code: status }, headers, body } },
+  });
+}
+
+const OVERWRITE_BYTES = nested(2, "") + integer(3, OVERWRITE.appendAction);
+
+/** The bytes of `toCheckResponse`, in a tenth of the library's time. A test holds the two to be the same. */
+export function encodeCheckResponse({ allow, status, headers: values, body }: Reply): Bytes {
+  let headers = "";
+  for (const key in values)
+    headers += nested(2, nested(1, text(1, key) + text(2, values[key] as string)) + OVERWRITE_BYTES);
+  const verdict = nested(1, allow ? "" : integer(1, denialCode(status)));
+  const details = allow ? nested(3, headers) : nested(2, nested(1, integer(1, status)) + headers + text(3, body));
+  // Unlike `+`, this gives one flat string, and not a tree of pieces to keep in the cache.
+  return [verdict, details].join("");
+}
