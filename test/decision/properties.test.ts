@@ -64,7 +64,7 @@ test("Keyward agrees with jose on generated tokens", async () => {
 test("no change to a token's bytes verifies, even with the original in the cache", async () => {
   const world = await createWorld({ keys });
   const tokens = await Promise.all(keys.map((key) => key.sign()));
-  expect(tokens.map((token) => world.verdict(token))).toEqual(keys.map(() => "allow"));
+  expect([...tokens, ...tokens].filter((token) => world.verdict(token) !== "allow")).toEqual([]);
   const text = fc.string({ unit: fc.constantFrom(...`${BASE64URL}.=+/ \n\0éŁ`), maxLength: 2 });
   fc.assert(
     fc.property(fc.constantFrom(...tokens), fc.nat(), fc.nat(2), text, (token, place, cut, inserted) => {
@@ -141,14 +141,22 @@ test("no input throws, and none that was not signed is verified", async () => {
 
 test("the cache never changes a decision, over any history", async () => {
   const pool = ["a", "a", "b", "c"].map((kid) => createKey({ kid }));
+  // The same material again, under another kid and for another algorithm: the table goes by the material.
+  const twins = [
+    createKey({ kid: "b", pair: rsa.pair, alg: "RS256" }),
+    createKey({ kid: "b", pair: rsa.pair, alg: "PS256" }),
+  ];
+  const listable = [...pool, ...twins, createKey({ kid: "d", pair: pool[0].pair })];
   const claims = [
     { jti: "j-1", scope: "read", exp: now + 500 },
     { sub: "user-2", nbf: now + 200, exp: now + 9000 },
     { sub: undefined },
   ];
-  const signed = await Promise.all(
-    pool.flatMap((key) => [...claims.map((each) => key.sign(each)), key.sign({}, { kid: undefined })]),
-  );
+  const signed = await Promise.all([
+    ...pool.flatMap((key) => [...claims.map((each) => key.sign(each)), key.sign({}, { kid: undefined })]),
+    ...twins.map((key) => key.sign()),
+    pool[0].sign({ iss: "https://other.example" }),
+  ]);
   const tokens = [...signed, tamper(signed[0])];
   const requirements = [
     undefined,
@@ -158,16 +166,31 @@ test("the cache never changes a decision, over any history", async () => {
     { audience: "billing" },
   ];
   const toggle = (set, value) => set.delete(value) || set.add(value);
+  const issuer = { allow_missing_kid: true, refresh: { retired_overlap: "100s", max_stale: "500s" } };
+  const others = [{ name: "other", issuer: "https://other.example", audience: AUDIENCE }];
   const event = fc.oneof(
-    fc.subarray(pool, { minLength: 1 }).map((listed) => (world) => world.publish(listed)),
-    fc.constantFrom(50, 150, 400).map((seconds) => (world) => {
-      world.nowMs += seconds * 1000;
-    }),
+    fc
+      .tuple(fc.subarray(listable, { minLength: 1 }), fc.constantFrom("corp", "corp", "other"))
+      .map((listing) => ({ act: (world) => world.publish(...listing) })),
+    fc.constantFrom(50, 150, 400).map((seconds) => ({
+      act(world) {
+        world.nowMs += seconds * 1000;
+      },
+    })),
     fc.constantFrom(
-      (world) => toggle(world.revoked.keys, "a"),
-      (world) => toggle(world.revoked.tokens, "j-1"),
-      (world) => world.revoked.subjects.delete("user-2") || world.revoked.subjects.set("user-2", world.nowMs),
+      { act: (world) => toggle(world.revoked.keys, "a") },
+      { act: (world) => toggle(world.revoked.tokens, "j-1") },
+      { act: (world) => world.revoked.subjects.delete("user-2") || world.revoked.subjects.set("user-2", world.nowMs) },
     ),
+    fc
+      .constantFrom(
+        {},
+        { audience: "billing" },
+        { algorithms: ["RS256"] },
+        { claims: { subject: "jti" } },
+        { typ: "a" },
+      )
+      .map((reload) => ({ reload })),
   );
   const reasons = new Set();
   let hits = 0;
@@ -175,23 +198,31 @@ test("the cache never changes a decision, over any history", async () => {
     fc.asyncProperty(
       fc.array(event, { minLength: 4, maxLength: 10 }),
       fc.boolean(),
-      fc.constantFrom(5000, 1e6),
-      async (history, dev, cacheBytes) => {
-        const issuer = { allow_missing_kid: true, refresh: { retired_overlap: "100s", max_stale: "500s" } };
-        const world = await createWorld({ keys: [pool[0]], issuer, dev: { allow_unverified: dev } });
+      fc.record({ tokens: fc.constantFrom(3, 12, 1000), hotBytes: fc.constantFrom(1, 5000, 1e6) }),
+      async (history, dev, sizes) => {
+        const worldWith = (rules) =>
+          createWorld({ issuer: { ...issuer, ...rules }, others, dev: { allow_unverified: dev } });
+        let world = await worldWith({});
         world.nowMs = now * 1000;
-        const cache = createTokenCache(cacheBytes);
-        for (const [step, happen] of history.entries()) {
+        world.publish([pool[0], twins[0]]);
+        let cache = createTokenCache(sizes);
+        for (const [step, { act, reload }] of history.entries()) {
           for (const [index, token] of tokens.entries()) {
             const request = { token, require: requirements[(step + index) % requirements.length] };
             const plain = world.decide(request);
-            expect(world.decide(request, cache)).toEqual(plain);
+            // As a new token, from the table, and from the hot part, or from wherever it is by now.
+            for (let time = 0; time <= index % 3; time++) expect(world.decide(request, cache)).toEqual(plain);
             reasons.add(plain.reason);
           }
-          happen(world);
+          act?.(world);
+          if (!reload) continue;
+          const next = await worldWith(reload);
+          for (const entry of world.snapshots) next.snapshots.set(...entry);
+          world = Object.assign(next, { nowMs: world.nowMs });
+          cache = createTokenCache({ ...sizes, previous: cache });
         }
         hits += cache.stats.hits;
-        expect(cache.bytes()).toBeLessThanOrEqual(cacheBytes);
+        expect(cache.bytes()).toBeLessThanOrEqual(sizes.hotBytes + 40 * sizes.tokens);
       },
     ),
     { numRuns: 80 },
@@ -207,6 +238,8 @@ test("the cache never changes a decision, over any history", async () => {
       "signature_invalid",
       "jwks_unreachable",
       "insufficient_permissions",
+      "algorithm_mismatch",
+      "token_audience_mismatch",
     ]),
   );
 });

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { DEFAULT_CACHE_BYTES } from "../../dist/src/decision/token-cache.js";
+import { HOT_BYTES } from "../../dist/src/decision/token-cache.js";
 import { grpcClient } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";
 import { MEMORY_PROBE, retainedBytes } from "../support/memory.js";
@@ -24,11 +24,13 @@ test("the cache stays within its bytes, whatever the tokens are like", async () 
           token: await provider.key.sign(shape(100 * batch + index)),
         })),
       );
-      expect((await client.call("VerifyBatch", { requests })).responses.every(({ allow }) => allow)).toBe(true);
+      // Only a token that comes again is kept on the heap.
+      for (let time = 0; time < 2; time++)
+        expect((await client.call("VerifyBatch", { requests })).responses.every(({ allow }) => allow)).toBe(true);
     }
     const grown = (await retainedBytes(keyward)) - before;
-    expect(grown).toBeGreaterThan(DEFAULT_CACHE_BYTES / 4);
-    expect(grown).toBeLessThan(1.1 * DEFAULT_CACHE_BYTES);
+    expect(grown).toBeGreaterThan(HOT_BYTES / 4);
+    expect(grown).toBeLessThan(1.1 * HOT_BYTES);
   }
 });
 
@@ -38,9 +40,13 @@ test("the heap holds no token once it has been answered", async () => {
   const tokens = await Promise.all(
     ["user-1", "user-2", "user-3"].map((sub) => provider.key.sign({ sub, scope: `read ${sub}` })),
   );
-  expect((await grpcClient(keyward.address).call("Verify", { token: `Bearer ${tokens[0]}` })).allow).toBe(true);
-  expect(await keyward.verdict(tokens[1])).toBe("allow");
-  expect((await fetch(`${keyward.url}/auth`, { headers: { authorization: `Bearer ${tokens[2]}` } })).status).toBe(200);
+  for (let time = 0; time < 2; time++) {
+    expect((await grpcClient(keyward.address).call("Verify", { token: `Bearer ${tokens[0]}` })).allow).toBe(true);
+    expect(await keyward.verdict(tokens[1])).toBe("allow");
+    expect((await fetch(`${keyward.url}/auth`, { headers: { authorization: `Bearer ${tokens[2]}` } })).status).toBe(
+      200,
+    );
+  }
   // The last request of a connection, and the last text that a pattern matched, stay until the next.
   for (let count = 0; count < 3; count++) await keyward.verdict("Bearer x");
 

@@ -90,3 +90,34 @@ test.each([1, 2])("a reload on %d workers waits for a moved source, though reque
   expect(await keyward.verdict(token)).toBe("allow");
   expect(Object.keys(await traffic.stop())).toEqual(["allow"]);
 });
+
+test("verified tokens stay in the cache through a rotation and a reload, until its size changes", async () => {
+  const [corp, partner] = [await startProvider(), await startProvider()];
+  const partnerIssuer = (rest) => partner.issuer({ name: "partner", issuer: "https://partner.example", ...rest });
+  const keyward = await startKeyward({ cache: { tokens: 3 }, issuers: [corp.issuer(), partnerIssuer()] });
+  await expect.poll(() => keyward.logs("refresh").length).toBe(2);
+  async function reload(config) {
+    const before = keyward.logs("reloaded").length;
+    writeConfig(config, keyward.dir);
+    void keyward.signal("SIGHUP");
+    await expect.poll(() => keyward.logs("reloaded").length).toBe(before + 1);
+  }
+  const token = await corp.key.sign();
+  const misses = () => keyward.metric("keyward_token_cache_lookups_total", { result: "miss" });
+  async function needsSignatureCheck() {
+    const before = await misses();
+    expect(await keyward.verdict(token)).toBe("allow");
+    return (await misses()) > before;
+  }
+  expect([await needsSignatureCheck(), await needsSignatureCheck()]).toEqual([true, false]);
+
+  partner.keys = [createKey()];
+  expect(await keyward.verdict(await partner.keys[0].sign({ iss: "https://partner.example" }))).toBe("allow");
+  expect(await needsSignatureCheck()).toBe(false);
+  await reload({ cache: { tokens: 3 }, issuers: [corp.issuer(), partnerIssuer({ audience: "billing" })] });
+  expect(await needsSignatureCheck()).toBe(false);
+  for (const sub of ["a", "b", "c"]) await keyward.verdict(await corp.key.sign({ sub }));
+  expect(await keyward.metric("keyward_token_cache_tokens")).toBe(3);
+  await reload({ cache: true, issuers: [corp.issuer()] });
+  expect([await needsSignatureCheck(), await needsSignatureCheck()]).toEqual([true, false]);
+});

@@ -9,16 +9,17 @@ export const MEMORY_PROBE = {
 
 /** What the program holds, in the heap and in buffers, after a full collection. */
 export async function retainedBytes(keyward) {
-  const seen = keyward.output().match(/^retained \d+$/gm)?.length ?? 0;
+  const seen = keyward.output().match(/^retained /gm)?.length ?? 0;
   void keyward.signal("SIGUSR2");
-  return Number((await keyward.waitFor(new RegExp(`(?:retained (\\d+)\\n[^]*?){${seen + 1}}`)))[1]);
+  return Number((await keyward.waitFor(new RegExp(`^retained #${seen} (\\d+)\\n`, "m")))[1]);
 }
 
 if (process.env.MEMORY_PROBE && isMainThread) {
+  let count = 0;
   process.on("SIGUSR2", () => {
     globalThis.gc();
     globalThis.gc();
     const { heapUsed, external } = process.memoryUsage();
-    process.stderr.write(`retained ${heapUsed + external}\n`);
+    process.stderr.write(`retained #${count++} ${heapUsed + external}\n`);
   });
 }
