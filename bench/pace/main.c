@@ -75,14 +75,14 @@ static void send_due_calls(long total, double time) {
 }
 
 /** Calls that had no answer, and those of the `total` that were never sent. */
-static void record_losses(long total) {
+static void record_losses(long total, double deadline) {
   for (int i = 0; i < options.connections; i++) {
     Connection *connection = connections[i];
     for (uint32_t slot = 0; slot < MAX_OPEN_CALLS && connection->ended < connection->started; slot++) {
-      if (connection->calls[slot].open) record_loss(connection->calls[slot].due);
+      if (connection->calls[slot].open) record_loss(connection->calls[slot].due, deadline);
     }
   }
-  for (long call = sent; call < total; call++) record_loss(options.rate > 0 ? due_time(call) : began);
+  for (long call = sent; call < total; call++) record_loss(options.rate > 0 ? due_time(call) : began, deadline);
 }
 
 int main(int argc, char **argv) {
@@ -95,13 +95,13 @@ int main(int argc, char **argv) {
 
   long total = planned > 0 ? planned : LONG_MAX;
   began = now();
-  for (double time = began; answer_count() < total && !has_failed(); time = now()) {
-    if (time - began > options.seconds + PATIENCE_SECONDS) break;
+  double deadline = began + options.seconds + PATIENCE_SECONDS;
+  for (double time = began; answer_count() < total && time < deadline && !has_failed(); time = now()) {
     if (planned == 0 && time - began > options.seconds) total = sent;
     send_due_calls(total, time);
     exchange();
   }
   double seconds = now() - began;
-  record_losses(planned);
+  record_losses(planned, deadline);
   print_report(sent, seconds);
 }

@@ -88,7 +88,7 @@ void end_call(Connection *, Call *, bool allowed);
 double now(void);
 void expect_samples(long count);
 void record_answer(double due, bool allowed);
-void record_loss(double due);
+void record_loss(double due, double deadline);
 long answer_count(void);
 /** Ends the run early. The first reason is reported, with the figures so far. */
 void fail(const char *reason);

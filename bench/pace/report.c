@@ -24,22 +24,20 @@ void expect_samples(long count) {
   sample_room = count;
 }
 
-static void add_sample(double due) {
-  if (sample_count == sample_room) return;
-  double waited = now() - due;
-  samples_ms[sample_count++] = waited > 0 ? 1e3 * waited : 0;
+static void add_sample(double seconds) {
+  if (sample_count < sample_room) samples_ms[sample_count++] = 1e3 * seconds;
 }
 
 void record_answer(double due, bool allowed) {
   if (allowed) allowed_count++;
   else refused_count++;
-  add_sample(due);
+  if (sample_room > 0) add_sample(now() - due);
 }
 
-/** A lost call is in the percentiles too, with the time that it had waited when the run ended. */
-void record_loss(double due) {
+/** A lost call is in the percentiles too, as if it had waited until the deadline. */
+void record_loss(double due, double deadline) {
   lost_count++;
-  add_sample(due);
+  add_sample(deadline - due);
 }
 
 long answer_count(void) {
