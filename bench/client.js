@@ -2,8 +2,7 @@
 import { createClient } from "keyward/client";
 import { defer } from "../test/support/cleanup.js";
 import { grpcClient } from "../test/support/grpc.js";
-import { rateOf } from "./support/grpc-load.js";
-import { against, alternate, pace, printTable, whole } from "./support/measure.js";
+import { alternate, printTable, rateOf, ratio, timing, whole } from "./support/measure.js";
 import { startPinnedKeyward } from "./support/servers.js";
 import { signerFor } from "./support/tokens.js";
 
@@ -41,14 +40,12 @@ export async function run({ quick }) {
       shared: rateOfCalls((token) => ours.verify(token, REQUIRE), tokens, callers),
       unary: rateOfCalls((token) => plain.call("Verify", { token, require: REQUIRE }), tokens, callers),
     };
-    const { shared, unary } = await alternate(contenders, pace(quick));
-    const [ratio, verdict] = against(shared / unary, { atLeast: 5 });
-    // A lone call has nobody to share a write with.
-    rows.push([callers, whole(shared), whole(unary), ratio, callers > 1 ? verdict : ""]);
+    const { shared, unary } = await alternate(contenders, timing(quick));
+    rows.push([callers, whole(shared), whole(unary), ratio(shared, unary)]);
   }
   printTable(
-    "Clients, calls a second",
-    ["concurrent calls", "`keyward/client`", "grpc-js, unary", "ratio", "target"],
+    `Clients, calls a second, ${TOKENS} live RS256 tokens`,
+    ["concurrent calls", "`keyward/client`", "grpc-js, unary", "ratio"],
     rows,
   );
 }

@@ -9,14 +9,12 @@ import { ADMIN_TOKEN, runCli, startKeyward, writeConfig } from "../test/support/
 import { startProvider } from "../test/support/provider.js";
 import { startRedis } from "../test/support/redis.js";
 import { createKey } from "../test/support/tokens.js";
-import { against, median, printTable, whole } from "./support/measure.js";
+import { median, printTable, whole } from "./support/measure.js";
 
 const REPLICAS = 3;
 const GIVE_UP_MS = 10_000;
 /** Between rounds, so that each begins on an idle fleet. */
 const PAUSE_MS = 20;
-const TARGET_MS = 1000;
-const TYPICAL_REVOCATION_MS = 50;
 
 /** Asks again at once until `holds`. Resolves to the time of that answer. */
 async function when(what, holds) {
@@ -99,31 +97,17 @@ export async function run({ quick }) {
       samples[name].push(await measure(provider, replicas));
     }
   }
-  const target = (ms, atMost) => against(ms, { atMost })[1];
-  function row(label, times, { typicalMs, atMostMs } = {}) {
-    const [middle, most] = [median(times), Math.max(...times)];
-    const targets = [
-      typicalMs && `median ${target(middle, typicalMs)}`,
-      atMostMs && `maximum ${target(most, atMostMs)}`,
-    ];
-    return [
-      label,
-      whole(middle),
-      whole(most),
-      whole(middle / median(samples.bare)),
-      targets.filter(Boolean).join("; "),
-    ];
+  function row(label, times) {
+    const middle = median(times);
+    return [label, whole(middle), whole(Math.max(...times)), whole(middle / median(samples.bare))];
   }
   printTable(
     `A fleet of ${REPLICAS} replicas, ${rounds} rounds`,
-    ["", "median, ms", "maximum, ms", "median ÷ bare", "target, ms"],
+    ["", "median, ms", "maximum, ms", "median ÷ bare"],
     [
       row("Bare Redis: publish to subscriber", samples.bare),
-      row("RevokeToken returns, to a denial by both others", samples.revocation, {
-        typicalMs: TYPICAL_REVOCATION_MS,
-        atMostMs: TARGET_MS,
-      }),
-      row("One fetches a new key, to both others' subscribers", samples.rotation, { atMostMs: TARGET_MS }),
+      row("RevokeToken returns, to a denial by both others", samples.revocation),
+      row("One fetches a new key, to both others' subscribers", samples.rotation),
     ],
   );
   return samples;

@@ -1,47 +1,41 @@
-import { tamper } from "../test/support/tokens.js";
-import { startEnvoy, startHaproxy } from "./peers/proxies.js";
-import { h2load } from "./support/h2load.js";
-import { against, alternate, pace, printTable, whole } from "./support/measure.js";
-import { checkDecisions, startPeer, startPinnedKeyward } from "./support/servers.js";
-import { signerFor } from "./support/tokens.js";
+import { checkVerifies, startEnvoy, startHaproxy } from "./peers/proxies.js";
+import { FORWARD_AUTH, forwardAuthHeaders } from "./support/calls.js";
+import { alternate, exact, printTable, ratio, timing, whole } from "./support/measure.js";
+import { loadOn } from "./support/pace.js";
+import { checkDecisions, highestMemory, MEMORY_COLUMN, startPeer, startPinnedKeyward } from "./support/servers.js";
+import { liveTokens, signerFor } from "./support/tokens.js";
 
-/** Forward auth over HTTP/1.1 with a token seen before, beside proxies that verify it themselves. */
+/** The peak rate of forward auth over HTTP/1.1 with tokens seen before, beside proxies that verify them themselves. */
 export async function run({ quick }) {
-  const signer = signerFor("RS256");
-  const token = signer.mint();
-  const ask = ({ url }, bearer) => fetch(`${url}/auth`, { headers: { authorization: `Bearer ${bearer}` } });
+  const [signer, tokens] = [signerFor("RS256"), liveTokens(quick)];
+  const [token] = tokens.list(1);
   const keyward = await startPinnedKeyward(signer);
-  const headers = [...(await ask(keyward, token)).headers]
-    .filter(([name]) => !["date", "connection", "keep-alive"].includes(name))
-    .flat();
+  const reply = await fetch(`${keyward.url}/auth`, { headers: forwardAuthHeaders(token) });
+  const headers = [...reply.headers].filter(([name]) => !["date", "connection", "keep-alive"].includes(name)).flat();
   const proxies = {
-    haproxy: await startHaproxy(signer),
-    envoy: await startEnvoy(signer, { cache: false }),
-    cachedEnvoy: await startEnvoy(signer, { cache: true }),
+    "HAProxy, `jwt_verify`": await startHaproxy(signer),
+    "Envoy, jwt_authn": await startEnvoy(signer, { cachedTokens: 0 }),
+    "Envoy, jwt_authn with its token cache": await startEnvoy(signer, { cachedTokens: 2 * tokens.count }),
   };
-  for (const [name, proxy] of Object.entries(proxies))
-    if ((await ask(proxy, tamper(token))).ok) throw new Error(`${name} verifies nothing`);
+  for (const proxy of Object.values(proxies)) await checkVerifies(proxy, token);
 
-  const servers = { keyward, floor: await startPeer("bare-http", { headers }), ...proxies };
-  const args = ["--h1", "-c", "32", "-H", `authorization: Bearer ${token}`];
-  const contenders = Object.entries(servers).map(([name, { url }]) => [
-    name,
-    async (seconds) => (await h2load(`${url}/auth`, seconds, args)).rate,
-  ]);
-  const rates = await alternate(Object.fromEntries(contenders), pace(quick));
-  await checkDecisions(keyward);
-
-  const peer = (label, rate, atLeast) => [label, whole(rate), ...against(rates.keyward / rate, { atLeast })];
+  const servers = {
+    "Keyward, `/auth`": keyward,
+    "bare `node:http`, the same reply": await startPeer("bare-http", { headers }),
+    ...proxies,
+  };
+  const contenders = {};
+  for (const [label, server] of Object.entries(servers)) {
+    const load = loadOn(server, FORWARD_AUTH, tokens);
+    await load.eachOnce();
+    contenders[label] = load.peak;
+  }
+  const rates = Object.entries(await alternate(contenders, timing(quick)));
+  const [[, ours]] = rates;
   printTable(
-    "Forward auth, RS256 token seen before",
-    ["server", "requests a second", "Keyward's ratio", "target"],
-    [
-      ["Keyward, `/auth`", whole(rates.keyward), "", ""],
-      peer("bare `node:http`, the same reply", rates.floor, 0.8),
-      peer("HAProxy, `jwt_verify`", rates.haproxy, 1),
-      peer("Envoy, jwt_authn", rates.envoy, 1),
-      peer("Envoy, jwt_authn with its token cache", rates.cachedEnvoy, 1),
-    ],
+    `Forward auth over HTTP/1.1, ${exact(tokens.count)} live RS256 tokens`,
+    ["server", "requests a second", "Keyward's rate ÷ this", MEMORY_COLUMN],
+    rates.map(([label, rate]) => [label, whole(rate), ratio(ours, rate), highestMemory(servers[label])]),
   );
-  return rates;
+  await checkDecisions(keyward, { live: tokens.count });
 }

@@ -1,105 +1,125 @@
-import { writeFileSync } from "node:fs";
-import { join } from "node:path";
-import { ROOT } from "../scripts/run.js";
-import { findTool } from "../scripts/tools.js";
-import { tempDir } from "../test/support/cleanup.js";
-import { runProcess } from "../test/support/process.js";
+import { deferredCount, unwind } from "../test/support/cleanup.js";
 import { startProvider } from "../test/support/provider.js";
 import { createKey } from "../test/support/tokens.js";
-import { requestOf } from "./support/grpc-load.js";
-import { allowReply, unaryPeak } from "./support/h2load.js";
-import { alternate, median, pace, printTable, whole } from "./support/measure.js";
-import { pacedCalls } from "./support/raw-load.js";
-import { checkDecisions, startPeer, startPinnedKeyward } from "./support/servers.js";
-import { signerFor } from "./support/tokens.js";
+import { checkVerifies, startEnvoy } from "./peers/proxies.js";
+import { allowReplies, FORWARD_AUTH, VERIFY } from "./support/calls.js";
+import { writeLatencyChart } from "./support/chart.js";
+import { complain, exact, printTable, timing, whole } from "./support/measure.js";
+import { LATENCY_COLUMNS, latencyCells, loadOn } from "./support/pace.js";
+import { checkDecisions, highestMemory, MEMORY_COLUMN, startGrpcGo, startPinnedKeyward } from "./support/servers.js";
+import { liveTokens, signerFor } from "./support/tokens.js";
 
-const GOAL_MS = 5;
-/** What ghz can send evenly from one core. */
-const MAX_GHZ_RPS = 3000;
-/** The share of a run's calls, at its start, that is not counted. */
-const SETTLING = 0.1;
+const CHART_RATES = [2000, 8000, 25_000, 40_000];
+const MAIN_RATES = [8000, 25_000];
+/** A quick run has this share of each rate. */
+const QUICK_SHARE = 0.01;
+/** Beyond this share of its peak rate, a server's latency is only that of its backlog. */
+const SUSTAINABLE = 0.9;
+const SPARE_KEYS = 200;
 
-/** With `async`, ghz sends on schedule whether or not replies have come, so a stall shows. */
-async function ghz(port, token, rps, seconds) {
-  const dir = tempDir();
-  writeFileSync(join(dir, "request"), requestOf(token));
-  const total = Math.round(rps * seconds);
-  const config = {
-    ...{
-      proto: join(ROOT, "proto/keyward/v1/auth.proto"),
-      "import-paths": [join(ROOT, "proto")],
-      call: "keyward.v1.AuthService.Verify",
-    },
-    ...{ host: `127.0.0.1:${port}`, insecure: true, "binary-file": join(dir, "request"), format: "json" },
-    ...{ rps, async: true, total, skipFirst: Math.round(total * SETTLING), concurrency: 1, cpus: 1 },
-    ...{ "disable-template-data": true, "disable-template-functions": true },
-  };
-  writeFileSync(join(dir, "ghz.json"), JSON.stringify(config));
-  const { stdout, stderr } = await runProcess(findTool("ghz"), ["--config", join(dir, "ghz.json")], {
-    env: { GOGC: "400" },
-  });
-  const report = stdout.startsWith("{") && JSON.parse(stdout);
-  if (!report || Object.keys(report.statusCodeDistribution).join() !== "OK")
-    throw new Error(`ghz: ${stderr}${JSON.stringify(report.errorDistribution)}`);
-  const at = (percentage) => report.latencyDistribution.find((entry) => entry.percentage === percentage).latency / 1e6;
-  return { rate: report.rps / (1 - SETTLING), p50: at(50), p99: at(99) };
+/** Shows the server each token, and warms it up at its peak rate. */
+async function warmedUp(label, server, kind, { tokens, warmUpSeconds, seconds }) {
+  const load = loadOn(server, kind, tokens);
+  await load.eachOnce();
+  if (warmUpSeconds > 0) await load.peak(warmUpSeconds);
+  return { label, server, load, peak: await load.peak(seconds) };
 }
 
-async function paced(port, token, rps, seconds) {
-  const { rate, latenciesMs } = await pacedCalls(port, token, rps, seconds);
-  const sorted = latenciesMs.slice(Math.round(latenciesMs.length * SETTLING)).sort();
-  const at = (share) => sorted[Math.floor(sorted.length * share)];
-  return { rate, p50: at(0.5), p99: at(0.99) };
-}
-
-/** Unary latency at a fixed rate: steady, while the provider rotates every second, and of the bare server. */
-export async function run({ quick }) {
-  const signer = signerFor("RS256");
-  const token = signer.mint();
-  const providers = [await startProvider({ keys: [signer] }), await startProvider({ keys: [signer] })];
-  const steady = await startPinnedKeyward(signer, { issuers: [providers[0].issuer()] });
-  const rotating = await startPinnedKeyward(signer, {
-    issuers: [providers[1].issuer({ refresh: { interval: "1s" } })],
-  });
-  const floor = await startPeer("bare-http2", { reply: (await allowReply(steady.url, token)).toString("base64") });
-  const servers = Object.entries({
-    Keyward: steady,
-    "Keyward, a rotation every second": rotating,
-    "bare `node:http2`": floor,
-  });
-  const { rounds, seconds } = pace(quick);
-  for (const [, { url }] of servers) await (await unaryPeak(url, token))(3 * seconds);
-  const { peak } = await alternate({ peak: await unaryPeak(steady.url, token) }, pace(quick));
-  // From here on each refresh brings a new key and retires the last, first of all the token's own.
-  providers[1].behave = (_request, _response, answer) => {
-    providers[1].keys = [createKey()];
-    answer();
-  };
-
-  const half = Math.round(quick ? 200 : peak / 2);
-  const rows = [];
-  for (const [load, measure, rps] of [
-    ["paced frames, half the peak rate", paced, half],
-    ["ghz", ghz, Math.min(half, MAX_GHZ_RPS)],
-  ]) {
-    const samples = servers.map(() => []);
-    for (let round = 0; round < rounds; round++) {
-      for (const [index, [, { port }]] of servers.entries())
-        samples[index].push(await measure(port, token, rps, 2 * seconds));
-    }
-    for (const [index, [name, server]] of servers.entries()) {
-      const [rate, p50, p99] = ["rate", "p50", "p99"].map((figure) =>
-        median(samples[index].map((sample) => sample[figure])),
-      );
-      const worst = Math.max(...samples[index].map((sample) => sample.p99));
-      const verdict = server === floor ? "" : p99 < GOAL_MS ? "met" : "**missed**";
-      rows.push([load, name, whole(rate), p50.toFixed(2), p99.toFixed(2), verdict, worst.toFixed(1)]);
+/** At each rate, one whole run for each contender in turn. */
+async function runsOf(contenders, rates, plan) {
+  const runs = [];
+  for (const rate of rates.map((full) => full * plan.share)) {
+    for (const { label, server, load, peak, mostRate = rate } of contenders) {
+      if (rate > mostRate)
+        console.log(`\n${label} is left out at ${exact(rate)} a second: its peak is ${whole(peak)}.`);
+      else runs.push({ label, ...(await load.paced(rate, plan)), memory: highestMemory(server) });
     }
   }
-  for (const server of [steady, rotating]) await checkDecisions(server);
+  return runs;
+}
+
+function printRuns(title, runs, { tokens, wholeRunSeconds }) {
   printTable(
-    "Unary latency",
-    ["load", "server", "calls a second", "p50, ms", "p99, ms", "p99 under 5 ms", "p99 of the worst run"],
-    rows,
+    `${title}, ${exact(tokens.count)} live RS256 tokens, each row one whole run of ${wholeRunSeconds} s`,
+    ["server", ...LATENCY_COLUMNS, MEMORY_COLUMN],
+    runs.toSorted((a, b) => a.rate - b.rate).map((run) => [run.label, ...latencyCells(run), run.memory]),
   );
+}
+
+/** Ends what `work` has started. */
+async function withServers(work) {
+  const before = deferredCount();
+  return work().finally(() => unwind(before));
+}
+
+async function steadyRuns(plan) {
+  const keyward = await startPinnedKeyward(plan.signer);
+  const onNode = await startPinnedKeyward(plan.signer, { http2: "node" });
+  const grpcGo = await startGrpcGo(await allowReplies(keyward, plan.tokens.list(1)[0]));
+  const contenders = [
+    await warmedUp("Keyward", keyward, VERIFY, plan),
+    await warmedUp("bare grpc-go", grpcGo, VERIFY, plan),
+    await warmedUp("Keyward, `http2: node`", onNode, VERIFY, plan),
+  ];
+  const last = contenders.at(-1);
+  last.mostRate = SUSTAINABLE * last.peak;
+  const runs = await runsOf(contenders, CHART_RATES, plan);
+  for (const server of [keyward, onNode]) await checkDecisions(server, { live: plan.tokens.count });
+  return runs;
+}
+
+/** Each refresh brings a new key and retires the last, first of all the tokens' own. */
+async function rotatingRuns(plan) {
+  // Made beforehand, since the provider shares its core with the load.
+  const spareKeys = Array.from({ length: SPARE_KEYS }, () => createKey());
+  const provider = await startProvider({ keys: [plan.signer] });
+  const keyward = await startPinnedKeyward(plan.signer, {
+    issuers: [provider.issuer({ refresh: { interval: "1s" } })],
+  });
+  let rotations = 0;
+  provider.behave = (_request, _response, answer) => {
+    provider.keys = [spareKeys[rotations++ % SPARE_KEYS]];
+    answer();
+  };
+  const contender = await warmedUp("Keyward, a key rotation every second", keyward, VERIFY, plan);
+  const before = rotations;
+  const runs = await runsOf([contender], MAIN_RATES, plan);
+  const [count, seconds] = [rotations - before, runs.length * plan.wholeRunSeconds];
+  if (count < Math.floor(0.8 * seconds)) complain(`the keys were rotated only ${count} times in ${seconds} s`);
+  await checkDecisions(keyward, { live: plan.tokens.count });
+  return runs;
+}
+
+async function forwardAuthRuns(plan) {
+  const keyward = await startPinnedKeyward(plan.signer);
+  const envoy = await startEnvoy(plan.signer, { cachedTokens: 2 * plan.tokens.count });
+  await checkVerifies(envoy, plan.tokens.list(1)[0]);
+  const contenders = [
+    await warmedUp("Keyward, `/auth`", keyward, FORWARD_AUTH, plan),
+    await warmedUp("Envoy, jwt_authn with its token cache", envoy, FORWARD_AUTH, plan),
+  ];
+  const runs = await runsOf(contenders, MAIN_RATES, plan);
+  await checkDecisions(keyward, { live: plan.tokens.count });
+  return runs;
+}
+
+function linesOf(runs) {
+  return [...new Set(runs.map(({ label }) => label))].map((label) => ({
+    label,
+    points: runs
+      .filter((run) => run.label === label)
+      .map(({ rate, p99, refused, lost }) => ({ rate, p99, failed: refused + lost })),
+  }));
+}
+
+/** Latency at fixed rates, of unary gRPC and of forward auth. */
+export async function run({ quick, chart }) {
+  const tokens = liveTokens(quick);
+  const plan = { ...timing(quick), signer: signerFor("RS256"), tokens, share: quick ? QUICK_SHARE : 1 };
+  const steady = await withServers(() => steadyRuns(plan));
+  const rotating = await withServers(() => rotatingRuns(plan));
+  printRuns("Latency of unary `Verify`", [...steady, ...rotating], plan);
+  const title = `Unary Verify on one core, ${exact(tokens.count)} live tokens`;
+  if (chart) writeLatencyChart(chart, title, linesOf(steady));
+  printRuns("Latency of forward auth over HTTP/1.1", await forwardAuthRuns(plan), plan);
 }

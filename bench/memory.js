@@ -1,33 +1,39 @@
-import { pumpStream, streamChunks } from "./support/grpc-load.js";
-import { printTable } from "./support/measure.js";
-import { checkDecisions, startPinnedKeyward } from "./support/servers.js";
-import { signerFor } from "./support/tokens.js";
+import { CHECK, FORWARD_AUTH, VERIFY, VERIFY_STREAM } from "./support/calls.js";
+import { exact, printTable } from "./support/measure.js";
+import { loadOn } from "./support/pace.js";
+import { checkDecisions, highestMemory, MEMORY_COLUMN, startPinnedKeyward } from "./support/servers.js";
+import { signerFor, tokenSet } from "./support/tokens.js";
 
-const GOAL_MB = 200;
-const SAMPLES_PER_STAGE = 10;
-
-/** Resident memory of one process over five million distinct tokens, which are signed as they are sent. */
+/** One process with the default config, through every kind of load in turn. */
 export async function run({ quick }) {
-  const signer = signerFor("ES256");
-  const keyward = await startPinnedKeyward(signer);
-  const residentMb = async () => (await keyward.metric("process_resident_memory_bytes")) / 1e6;
-  const perStage = quick ? 1000 : 1_000_000;
-  const stages = [await residentMb()];
-  for (let stage = 0; stage < (quick ? 1 : 5); stage++) {
-    let highest = 0;
-    for (let sample = 0; sample < SAMPLES_PER_STAGE; sample++) {
-      let chunksLeft = perStage / SAMPLES_PER_STAGE / 100;
-      await pumpStream(keyward.url, () =>
-        chunksLeft-- > 0 ? streamChunks(Array.from({ length: 100 }, () => signer.mint()))[0] : undefined,
-      );
-      highest = Math.max(highest, await residentMb());
-    }
-    stages.push(highest);
+  const [fewCount, manyCount, allCount, seconds] = quick ? [100, 500, 1000, 0.1] : [5000, 1_000_000, 1_500_000, 10];
+  const all = tokenSet("ES256", allCount);
+  const [few, many] = [all.first(fewCount), all.first(manyCount)];
+  const keyward = await startPinnedKeyward(signerFor("ES256"));
+  const load = (kind, tokens) => loadOn(keyward, kind, tokens);
+  const atPeak = `at its peak rate for ${seconds} s`;
+  const stages = [
+    ["started", 0, () => {}],
+    [`unary \`Verify\` ${atPeak}`, fewCount, () => load(VERIFY, few).peak(seconds)],
+    [`Envoy's \`Check\` ${atPeak}`, fewCount, () => load(CHECK, few).peak(seconds)],
+    [`forward auth ${atPeak}`, fewCount, () => load(FORWARD_AUTH, few).peak(seconds)],
+    ["`VerifyStream`, each token once", manyCount, () => load(VERIFY_STREAM, many).eachOnce()],
+    [`\`VerifyStream\` ${atPeak}`, manyCount, () => load(VERIFY_STREAM, many).peak(seconds)],
+    [
+      `\`VerifyStream\`, ${exact(allCount - manyCount)} new tokens more`,
+      allCount,
+      () => load(VERIFY_STREAM, all).eachOnce(manyCount),
+    ],
+  ];
+  const rows = [];
+  for (const [label, count, work] of stages) {
+    await work();
+    rows.push([label, exact(count), highestMemory(keyward)]);
   }
-  await checkDecisions(keyward, { allNew: true });
   printTable(
-    "Resident memory, the highest of ten samples in each stretch",
-    ["distinct tokens", ...stages.map((_, stage) => (stage * perStage).toLocaleString("en-US")), `under ${GOAL_MB} MB`],
-    [["MB", ...stages.map((megabytes) => megabytes.toFixed(0)), Math.max(...stages) < GOAL_MB ? "met" : "**missed**"]],
+    `Resident memory of one process, stage after stage, up to ${exact(allCount)} live ES256 tokens`,
+    ["stage", "live tokens", MEMORY_COLUMN],
+    rows,
   );
+  await checkDecisions(keyward);
 }

@@ -63,5 +63,5 @@ export async function run({ quick }) {
   await compare("Envoy's `Check`", { ...few, kind: CHECK, named });
   const many = { alg: "ES256", tokens: tokenSet("ES256", quick ? 300 : 300_000), quick };
   await compare("Unary `Verify`", { ...many, kind: VERIFY, named: ["grpcGo"] });
-  return { unary: rate };
+  return { rate, liveCount: few.tokens.count };
 }

@@ -5,15 +5,21 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { findTool } from "../../scripts/tools.js";
 import { tempDir } from "../../test/support/cleanup.js";
 import { freePort } from "../../test/support/servers.js";
-import { AUDIENCE, ISSUER } from "../../test/support/tokens.js";
+import { AUDIENCE, ISSUER, tamper } from "../../test/support/tokens.js";
 import { startPinned } from "../support/servers.js";
 
 async function whenUp(port, child) {
   const url = `http://127.0.0.1:${port}`;
   for (let tries = 0; tries < 600 && child.isRunning(); tries++, await sleep(50)) {
-    if (await fetch(url).catch(() => false)) return { url };
+    if (await fetch(url).catch(() => false)) return { port, url, signal: child.signal };
   }
   throw new Error(`the proxy did not start:\n${child.output()}`);
+}
+
+/** Throws unless the proxy refuses the token once its signature is broken. */
+export async function checkVerifies({ url }, token) {
+  const response = await fetch(`${url}/auth`, { headers: { authorization: `Bearer ${tamper(token)}` } });
+  if (response.ok) throw new Error(`the proxy at ${url} verifies nothing`);
 }
 
 export async function startHaproxy({ pem, alg }) {
@@ -39,8 +45,8 @@ frontend auth
   return whenUp(port, startPinned(findTool("haproxy"), ["-db", "-f", join(dir, "haproxy.cfg")]));
 }
 
-/** With Envoy's cache of verified tokens, which is off unless asked for, or without. */
-export async function startEnvoy({ jwk }, { cache }) {
+/** With Envoy's cache of verified tokens, which is off unless asked for, if `cachedTokens` is not zero. */
+export async function startEnvoy({ jwk }, { cachedTokens }) {
   const port = await freePort();
   const filter = (name, type, settings) => ({
     name,
@@ -50,7 +56,7 @@ export async function startEnvoy({ jwk }, { cache }) {
     issuer: ISSUER,
     audiences: [AUDIENCE],
     local_jwks: { inline_string: JSON.stringify({ keys: [jwk] }) },
-    ...(cache && { jwt_cache_config: {} }),
+    ...(cachedTokens > 0 && { jwt_cache_config: { jwt_cache_size: cachedTokens } }),
   };
   const everything = { match: { prefix: "/" } };
   const manager = filter("http", "network.http_connection_manager.v3.HttpConnectionManager", {

@@ -7,7 +7,7 @@ import { findTool, toolEnv } from "../../scripts/tools.js";
 
 const HOME = join(ROOT, ".tools/bench");
 
-/** The path of a file that `make` writes unless it is there. It is named after `inputs`, and appears only when whole. */
+/** The path of a file that `make` writes unless it is there. It is named after `inputs`, and never half written. */
 export function kept(name, inputs, make) {
   const digest = inputs.reduce((hash, input) => hash.update(input), createHash("sha256")).digest("hex");
   const path = join(HOME, `${name}-${digest.slice(0, 8)}`);

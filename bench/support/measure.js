@@ -13,8 +13,8 @@ export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(va
 /** How long and how often to measure. A quick run only shows that the benchmark works. */
 export const timing = (quick) =>
   quick
-    ? { rounds: 1, seconds: 0.1, warmUpSeconds: 0, wholeRunSeconds: 0.2 }
-    : { rounds: 7, seconds: 1, warmUpSeconds: 2, wholeRunSeconds: 20 };
+    ? { rounds: 1, seconds: 0.1, warmUpSeconds: 0, leadInSeconds: 0, wholeRunSeconds: 0.2 }
+    : { rounds: 7, seconds: 1, warmUpSeconds: 2, leadInSeconds: 1, wholeRunSeconds: 20 };
 
 /** Runs the contenders in turn, round after round, so that a noisy moment hits all alike. Resolves to their medians. */
 export async function alternate(contenders, { rounds, seconds, warmUpSeconds }) {
@@ -27,6 +27,35 @@ export async function alternate(contenders, { rounds, seconds, warmUpSeconds }) 
   return Object.fromEntries([...samples].map(([name, values]) => [name, median(values)]));
 }
 
+/** Goes through the items again and again. */
+export function cycle(items) {
+  let index = 0;
+  return () => items[index++ % items.length];
+}
+
+/** Turns `work`, which goes on while `running()` and resolves to a count, into a measure of its rate. */
+export const rateOf = (work) => async (seconds) => {
+  const startMs = performance.now();
+  const count = await work(() => performance.now() - startMs < seconds * 1000);
+  return count / ((performance.now() - startMs) / 1000);
+};
+
+/** Measures the microseconds that `check` takes for an item. It must return true. */
+export function costOf(items, check) {
+  const next = cycle(items);
+  return (seconds) => {
+    const startMs = performance.now();
+    let count = 0;
+    for (; performance.now() - startMs < seconds * 1000; count += 50) {
+      for (let index = 0; index < 50; index++) if (check(next()) !== true) throw new Error("a token was not allowed");
+    }
+    return ((performance.now() - startMs) * 1000) / count;
+  };
+}
+
+/** Half a peak rate, as a round number. */
+export const halfOf = (rate) => Math.ceil(Number((rate / 2).toPrecision(3)));
+
 export const whole = (value) => Number(value.toPrecision(3)).toLocaleString("en-US");
 
 export const exact = (count) => count.toLocaleString("en-US");
@@ -36,12 +65,6 @@ export const ratio = (value, to) => (value / to).toFixed(2);
 export function complain(message) {
   console.error(`\n**Not valid: ${message}.**`);
   process.exitCode = 1;
-}
-
-/** A ratio beside its target. */
-export function against(ratio, { atLeast, atMost }) {
-  const met = atLeast === undefined ? ratio <= atMost : ratio >= atLeast;
-  return [ratio.toFixed(2), `${atLeast === undefined ? `≤ ${atMost}` : `≥ ${atLeast}`}: ${met ? "met" : "**missed**"}`];
 }
 
 export function printTable(title, header, rows) {

@@ -1,6 +1,8 @@
 // Load from pace, the generator in bench/pace. It runs on the core of this process.
 import { runProcess } from "../../test/support/process.js";
 import { paceProgram } from "./built.js";
+import { exact } from "./measure.js";
+import { alone } from "./servers.js";
 
 /** Connections, and the calls in flight on each: at the peak rate, and at most when calls are sent on schedule. */
 const SHAPES = {
@@ -17,7 +19,7 @@ function mustBeAllAllows({ url }, result) {
   throw new Error(`${url}: ${allowed} calls allowed, ${refused} not allowed, ${lost} lost. ${failure ?? ""}`);
 }
 
-/** Calls of one kind to one server. Tokens are drawn at random, or `inOrder` in a cycle that goes on from run to run. */
+/** Calls of one kind to one server. Tokens are drawn at random, or `inOrder` in a cycle across runs. */
 export function loadOn(server, kind, tokens, { inOrder = false } = {}) {
   const { mode, path, allow } = kind;
   const { connections, atPeak, onSchedule } = SHAPES[mode];
@@ -44,7 +46,21 @@ export function loadOn(server, kind, tokens, { inOrder = false } = {}) {
       const result = mustBeAllAllows(server, await pace({ seconds }));
       return result.allowed / result.seconds;
     },
-    /** One run on schedule. Resolves to its percentiles, with the calls that were `refused` or `lost`. */
-    paced: (rate, seconds) => pace({ rate, seconds, "in-flight": onSchedule }),
+    /** One whole run on schedule. Resolves to its percentiles, with the calls that were `refused` or `lost`. */
+    paced: (rate, { leadInSeconds, wholeRunSeconds }) =>
+      alone(server, async () => {
+        const schedule = { rate, "in-flight": onSchedule };
+        if (leadInSeconds > 0) await pace({ ...schedule, seconds: leadInSeconds });
+        return { rate, ...(await pace({ ...schedule, seconds: wholeRunSeconds })) };
+      }),
   };
+}
+
+export const LATENCY_COLUMNS = ["calls a second", "p50, ms", "p99, ms", "p99.9, ms", "max, ms", "lost or not allowed"];
+
+/** A result of `paced`, as cells under `LATENCY_COLUMNS`. */
+export function latencyCells({ rate, p50, p99, p999, max, refused, lost, failure }) {
+  const problems = [lost > 0 && `${exact(lost)} lost`, refused > 0 && `${exact(refused)} not allowed`, failure];
+  const shown = problems.filter(Boolean).join("; ");
+  return [exact(rate), ...[p50, p99, p999, max].map((ms) => ms.toFixed(2)), shown ? `**${shown}**` : "0"];
 }

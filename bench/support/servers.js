@@ -8,6 +8,20 @@ import { AUDIENCE, ISSUER } from "../../test/support/tokens.js";
 import { grpcGoProgram } from "./built.js";
 import { complain, onCore, SERVER_CORE } from "./measure.js";
 
+/** Every process that was started on the server's core. */
+const started = [];
+
+/** Suspends the other servers during `work`: even an idle one collects garbage, which would pause this one. */
+export async function alone(server, work) {
+  const others = started.filter(({ signal }) => signal !== server.signal);
+  for (const { signal } of others) signal("SIGSTOP");
+  try {
+    return await work();
+  } finally {
+    for (const { signal } of others) signal("SIGCONT");
+  }
+}
+
 /** Keyward on the server's core, with its defaults, trusting one signer or several for each of `issuers`. */
 export async function startPinnedKeyward(signers, { issuers = [ISSUER], ...config } = {}) {
   const dir = tempDir();
@@ -17,6 +31,7 @@ export async function startPinnedKeyward(signers, { issuers = [ISSUER], ...confi
   );
   const nodeArgs = process.env.BENCH_NODE_ARGS?.split(" ");
   const keyward = await startKeyward({ issuers: entries, ...config }, { dir, wrap: onCore(SERVER_CORE), nodeArgs });
+  started.push(keyward);
   await keyward.waitFor(/"event":"refresh"/);
   return keyward;
 }
@@ -24,21 +39,21 @@ export async function startPinnedKeyward(signers, { issuers = [ISSUER], ...confi
 /** Starts a program on the server's core. */
 export function startPinned(command, args, options) {
   const [first, ...rest] = [...onCore(SERVER_CORE), command, ...args];
-  return startProcess(first, rest, options);
+  const child = startProcess(first, rest, options);
+  started.push(child);
+  return child;
 }
 
 async function whenListening(peer) {
   const port = Number((await peer.waitFor(/listening (\d+)\n/))[1]);
-  return { port, url: `http://127.0.0.1:${port}` };
+  return { port, url: `http://127.0.0.1:${port}`, signal: peer.signal };
 }
 
-/** Starts one of the Node programs in bench/peers on the server's core. */
-export function startScript(name, settings) {
+/** One of the Node programs in bench/peers. */
+export function startPeer(name, settings) {
   const script = fileURLToPath(new URL(`../peers/${name}.js`, import.meta.url));
-  return startPinned(process.execPath, [script, JSON.stringify(settings)]);
+  return whenListening(startPinned(process.execPath, [script, JSON.stringify(settings)]));
 }
-
-export const startPeer = (name, settings) => whenListening(startScript(name, settings));
 
 /** `replies` are as `allowReplies` gives them. On one core, Go sets GOMAXPROCS to 1 by itself. */
 export const startGrpcGo = (replies) => whenListening(startPinned(grpcGoProgram(), [JSON.stringify(replies)]));

@@ -65,7 +65,7 @@ function keptTokens(signer, count) {
 }
 
 /** The tokens in the first `count` requests of a file. */
-export function readTokens(file, count) {
+function readTokens(file, count) {
   const fd = openSync(file);
   function read(length) {
     const bytes = Buffer.alloc(length);
