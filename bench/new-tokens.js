@@ -47,7 +47,7 @@ async function measure(alg, quick) {
 /** Every token new, in each call style: each is verified, and put in the cache in the place of another. */
 export async function run({ quick }) {
   const results = [];
-  for (const alg of ALGORITHMS) {
+  for (const alg of quick ? ALGORITHMS.slice(0, 1) : ALGORITHMS) {
     const before = deferredCount();
     results.push({ alg, ...(await measure(alg, quick)) });
     await unwind(before);
