@@ -8,7 +8,7 @@ import { grpcClient, watchKeys } from "../test/support/grpc.js";
 import { ADMIN_TOKEN, runCli, startKeyward, writeConfig } from "../test/support/keyward.js";
 import { startProvider } from "../test/support/provider.js";
 import { startRedis } from "../test/support/redis.js";
-import { newKey } from "./support/keys.js";
+import { createKey } from "../test/support/tokens.js";
 import { median, printTable, whole } from "./support/measure.js";
 
 const REPLICAS = 3;
@@ -67,7 +67,7 @@ async function revocation(provider, [first, ...others]) {
 
 /** From the provider's answer to one replica until the subscribers of both others have the new key. */
 async function rotation(provider, [first, ...others]) {
-  const key = newKey();
+  const key = createKey();
   let startMs;
   provider.keys = [key];
   provider.behave = (_request, _response, normally) => {

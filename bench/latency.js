@@ -1,9 +1,9 @@
 import { deferredCount, unwind } from "../test/support/cleanup.js";
 import { startProvider } from "../test/support/provider.js";
+import { createKey } from "../test/support/tokens.js";
 import { checkVerifies, startEnvoy } from "./peers/proxies.js";
 import { allowReplies, FORWARD_AUTH, VERIFY } from "./support/calls.js";
 import { writeLatencyChart } from "./support/chart.js";
-import { newKey } from "./support/keys.js";
 import { complain, exact, printTable, timing, whole } from "./support/measure.js";
 import { LATENCY_COLUMNS, latencyCells, loadOn } from "./support/pace.js";
 import { checkDecisions, highestMemory, MEMORY_COLUMN, startGrpcGo, startPinnedKeyward } from "./support/servers.js";
@@ -71,7 +71,7 @@ async function steadyRuns(plan) {
 /** Each refresh brings a new key and retires the last, first of all the tokens' own. */
 async function rotatingRuns(plan) {
   // Made beforehand, since the provider shares its core with the load.
-  const spareKeys = Array.from({ length: SPARE_KEYS }, () => newKey());
+  const spareKeys = Array.from({ length: SPARE_KEYS }, () => createKey());
   const provider = await startProvider({ keys: [plan.signer] });
   const keyward = await startPinnedKeyward(plan.signer, {
     issuers: [provider.issuer({ refresh: { interval: "1s" } })],

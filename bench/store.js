@@ -6,7 +6,7 @@ import { Pool } from "undici";
 import { v7 as uuidV7 } from "uuid";
 import { tempDir } from "../test/support/cleanup.js";
 import { startKeyward } from "../test/support/keyward.js";
-import { newKey } from "./support/keys.js";
+import { createKey } from "../test/support/tokens.js";
 import { onCore, printTable, SERVER_CORE } from "./support/measure.js";
 
 const SMALL = 1000;
@@ -15,7 +15,7 @@ const FILL_BATCH = 5000;
 const FIRST_KEY_MS = Date.UTC(2025, 0, 1);
 const CONFIG = { api_keys: { issuer: "https://keys.example/jwks", audience: "orders" } };
 
-const modulus = Buffer.from(newKey("RS256").jwk.n, "base64url");
+const modulus = Buffer.from(createKey({ alg: "RS256" }).jwk.n, "base64url");
 
 /** Making a million key pairs would take days, so each key is one real modulus with its number written into it. */
 function recordAt(index) {

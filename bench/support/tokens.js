@@ -1,13 +1,12 @@
-import { randomUUID, sign } from "node:crypto";
+import { createPrivateKey, createPublicKey, randomUUID, sign } from "node:crypto";
 import { appendFileSync, closeSync, openSync, readFileSync, readSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { BinaryReader } from "@bufbuild/protobuf/wire";
 import { tempDir } from "../../test/support/cleanup.js";
-import { AUDIENCE, claimsWith, ISSUER } from "../../test/support/tokens.js";
+import { AUDIENCE, claimsWith, createKey, ISSUER } from "../../test/support/tokens.js";
 import { frame } from "../../test/support/wire.js";
 import { kept } from "./built.js";
 import { verifyRequest } from "./calls.js";
-import { keyFrom, newPrivateJwk } from "./keys.js";
 
 export const ALGORITHMS = ["RS256", "ES256", "EdDSA"];
 
@@ -25,8 +24,13 @@ const FILE_SIZES = [1000, 5000, 30_000, 300_000, 1_500_000];
 const flat = (text) => Buffer.from(text).toString();
 
 function keptKey(alg) {
-  const write = (path) => writeFileSync(path, JSON.stringify({ ...newPrivateJwk(alg), kid: randomUUID() }));
-  return keyFrom(alg, JSON.parse(readFileSync(kept(`key-${alg}`, [], write), "utf8")));
+  const file = kept(`key-${alg}`, [], (path) => {
+    const { kid, pair } = createKey({ alg });
+    writeFileSync(path, JSON.stringify({ ...pair.privateKey.export({ format: "jwk" }), kid }));
+  });
+  const jwk = JSON.parse(readFileSync(file, "utf8"));
+  const privateKey = createPrivateKey({ key: jwk, format: "jwk" });
+  return createKey({ alg, kid: jwk.kid, pair: { privateKey, publicKey: createPublicKey(privateKey) } });
 }
 
 /** One key for each algorithm. Its tokens are like a provider's access tokens: about 500 bytes before the signature. */

@@ -1,4 +1,4 @@
-import { generateKeyPairSync, sign } from "node:crypto";
+import { sign } from "node:crypto";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { STEPS } from "../../dist/src/decision/context.js";
@@ -6,11 +6,11 @@ import { explainToken } from "../../dist/src/explain/explain.js";
 import { fileIssuer, inspectConfig } from "../support/inspected.js";
 import { startKeyward } from "../support/keyward.js";
 import { failWith, startProvider } from "../support/provider.js";
-import { createKey, forge, ISSUER, nowSeconds, tamper } from "../support/tokens.js";
+import { createKey, forge, generatePair, ISSUER, nowSeconds, tamper } from "../support/tokens.js";
 
 const key = createKey({ kid: "k1" });
 const staging = createKey({ kid: "s1" });
-const weak = generateKeyPairSync("rsa", { modulusLength: 1024 }).publicKey.export({ format: "jwk" });
+const weak = generatePair("rsa", { modulusLength: 1024 }).publicKey.export({ format: "jwk" });
 const header = { alg: "ES256", kid: "k1" };
 const STAGING = "https://staging.example";
 const ENTRA = "https://login.microsoftonline.com";

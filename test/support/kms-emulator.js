@@ -1,4 +1,4 @@
-import { constants, generateKeyPairSync, sign } from "node:crypto";
+import { constants, sign } from "node:crypto";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
@@ -8,7 +8,7 @@ import crc32c from "crc-32/crc32c.js";
 import { defer } from "./cleanup.js";
 import { grpcClient } from "./grpc.js";
 import { freePort } from "./servers.js";
-import { claimsWith } from "./tokens.js";
+import { claimsWith, generatePair } from "./tokens.js";
 
 const require = createRequire(import.meta.url);
 const protosOf = (name) => join(dirname(require.resolve(name)), "../protos");
@@ -36,10 +36,10 @@ export const kmsStatus = (name, details = "said by the emulator") => ({ code: gr
 const rsaPairs = new Map();
 
 function pairFor(algorithm) {
-  if (algorithm === "EC_SIGN_ED25519") return generateKeyPairSync("ed25519");
-  if (algorithm.startsWith("EC_")) return generateKeyPairSync("ec", { namedCurve: CURVES[algorithm.split("_")[2]] });
+  if (algorithm === "EC_SIGN_ED25519") return generatePair("ed25519");
+  if (algorithm.startsWith("EC_")) return generatePair("ec", { namedCurve: CURVES[algorithm.split("_")[2]] });
   const modulusLength = Number(/_(\d{4})/.exec(algorithm)[1]);
-  if (!rsaPairs.has(modulusLength)) rsaPairs.set(modulusLength, generateKeyPairSync("rsa", { modulusLength }));
+  if (!rsaPairs.has(modulusLength)) rsaPairs.set(modulusLength, generatePair("rsa", { modulusLength }));
   return rsaPairs.get(modulusLength);
 }
 

@@ -1,4 +1,4 @@
-import { generateKeyPairSync, randomUUID } from "node:crypto";
+import { createPrivateKey, createPublicKey, generateKeyPairSync, randomUUID } from "node:crypto";
 import { CompactSign } from "jose";
 
 export const ISSUER = "https://issuer.example";
@@ -6,9 +6,16 @@ export const AUDIENCE = "orders";
 
 const CURVES = { ES256: "P-256", ES384: "P-384", ES512: "P-521" };
 
+/** Node 20 can deadlock if it collects garbage while it exports a key that it generated, so this one comes encoded. */
+export function generatePair(type, options) {
+  const privateKeyEncoding = { type: "pkcs8", format: "pem" };
+  const privateKey = createPrivateKey(generateKeyPairSync(type, { ...options, privateKeyEncoding }).privateKey);
+  return { privateKey, publicKey: createPublicKey(privateKey) };
+}
+
 function generate(alg) {
-  if (CURVES[alg]) return generateKeyPairSync("ec", { namedCurve: CURVES[alg] });
-  return alg.startsWith("Ed") ? generateKeyPairSync("ed25519") : generateKeyPairSync("rsa", { modulusLength: 2048 });
+  if (CURVES[alg]) return generatePair("ec", { namedCurve: CURVES[alg] });
+  return alg.startsWith("Ed") ? generatePair("ed25519") : generatePair("rsa", { modulusLength: 2048 });
 }
 
 export const nowSeconds = () => Math.floor(Date.now() / 1000);

@@ -1,11 +1,11 @@
-import { createHash, createPrivateKey, generateKeyPairSync, X509Certificate } from "node:crypto";
+import { createHash, createPrivateKey, X509Certificate } from "node:crypto";
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { readKeyDocument } from "../../../dist/src/keys/jwk/key-document.js";
 import { FetchError } from "../../../dist/src/keys/key-source.js";
 import { createAuthority } from "../../support/certificates.js";
 import { inspectKeys } from "../../support/inspected.js";
-import { createKey } from "../../support/tokens.js";
+import { createKey, generatePair } from "../../support/tokens.js";
 
 const rsa = createKey({ alg: "RS256", kid: "r1" });
 const ec = createKey({ kid: "e1" });
@@ -78,8 +78,8 @@ test.each([
   ["use is not sig", { ...rsa.jwk, use: "saml_ca" }],
   ["use is not sig", { ...rsa.jwk, use: "x509-svid" }],
   ["lack verify", { ...rsa.jwk, KeyOps: ["encrypt"] }],
-  ["curve", generateKeyPairSync("ec", { namedCurve: "secp256k1" }).publicKey.export({ format: "jwk" })],
-  ["curve", generateKeyPairSync("ed448").publicKey.export({ format: "jwk" })],
+  ["curve", generatePair("ec", { namedCurve: "secp256k1" }).publicKey.export({ format: "jwk" })],
+  ["curve", generatePair("ed448").publicKey.export({ format: "jwk" })],
   ["kty is unknown", { kty: "AKP", pub: "AAAA" }],
   ["symmetric", { kty: "oct", k: "AAAA" }],
   ["private members", rsa.pair.privateKey.export({ format: "jwk" })],
