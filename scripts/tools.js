@@ -1,7 +1,7 @@
 // The system tools that tests and benchmarks use: where they are, and how they are installed.
 import { createHash } from "node:crypto";
 import { accessSync, constants, mkdirSync, readFileSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { basename, delimiter, join } from "node:path";
 import { ROOT, run } from "./run.js";
 
 const HOME = join(ROOT, ".tools");
@@ -135,6 +135,43 @@ function tomcat(version) {
   };
 }
 
+const CLIENTS = join(ROOT, "test/server/transport/clients");
+
+/** h2spec has no go.mod, so one of ours pins it and what it depends on. */
+function h2spec(source = join(CLIENTS, "h2spec")) {
+  const home = pinnedBy("h2spec", join(source, "go.mod"));
+  return {
+    needs: "go",
+    path: join(home, "h2spec"),
+    steps: [["go", "-C", source, "install", "tool"]],
+    env: { GOBIN: home, GOFLAGS: "-buildvcs=false", CGO_ENABLED: "0" },
+  };
+}
+
+/** A test's client program, built with the versions and the caches of examples/go. */
+function grpcGo(source = join(CLIENTS, "client.go"), module = join(ROOT, "examples/go")) {
+  const path = join(pinnedBy("grpc-go", source), basename(pinnedBy("client", join(module, "go.mod"))));
+  return { needs: "go", path, steps: [["go", "-C", module, "build", "-o", path, source]], env: goExample().env };
+}
+
+/** A test's client program. Its path is a folder of classes and jars. */
+function grpcJava(version, source = join(CLIENTS, "Client.java")) {
+  const home = pinnedBy(`grpc-java-${version}`, source);
+  const [partial, artifact] = [`${home}.partial`, `io.grpc:grpc-netty-shaded:${version}`];
+  const pom = join(partial, `grpc-netty-shaded-${version}.pom`);
+  return {
+    needs: "mvn",
+    path: home,
+    steps: [
+      fromMaven(partial, artifact),
+      fromMaven(partial, `${artifact}:pom`),
+      ["mvn", "--quiet", "--batch-mode", "--file", pom, "dependency:copy-dependencies", `-DoutputDirectory=${partial}`],
+      ["javac", "-cp", join(partial, "*"), "-d", partial, source],
+      ["mv", partial, home],
+    ],
+  };
+}
+
 const TOOLS = {
   taskset: apt("util-linux"),
   curl: apt("curl"),
@@ -154,6 +191,9 @@ const TOOLS = {
   grpcurl: go("github.com/fullstorydev/grpcurl/cmd/grpcurl@v1.9.3"),
   "go-example": goExample(),
   "python-example": pythonExample(),
+  h2spec: h2spec(),
+  "grpc-go": grpcGo(),
+  "grpc-java": grpcJava("1.86.0"),
   "package-cache": packageCache(),
   "node-24": node("24.24.0"),
   cc: apt("gcc"),
