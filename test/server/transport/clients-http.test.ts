@@ -218,12 +218,23 @@ describe.skipIf(lacks("chromium"))("Chromium", () => {
   test("loses no call to GOAWAY", async () => {
     const aging = await startTap(servers.secureAging);
     await page.goto(`${aging.url}/healthz`);
-    const verify = () => call("Verify", { token: tokens.good }).then((reply) => (reply.allow ? "allow" : reply));
+    async function verify() {
+      const reply = await call("Verify", { token: tokens.good });
+      if (reply === "TypeError: Failed to fetch") return "unsent";
+      return reply.allow ? "allow" : reply;
+    }
     // Chromium also opens connections that it never uses.
-    const [devTools, used] = [await page.context().newCDPSession(page), new Set()];
+    const [devTools, used, errors] = [await page.context().newCDPSession(page), new Set(), []];
     devTools.on("Network.responseReceived", ({ response }) => used.add(response.connectionId));
+    devTools.on("Network.loadingFailed", ({ errorText }) => errors.push(errorText));
     await devTools.send("Network.enable");
-    await expectNoLoss(aging, verify, { replaced: () => used.size - 1 });
+    const decisions = () => servers.secureAging.metric("keyward_decisions_total");
+    const before = await decisions();
+    const allowed = await expectNoLoss(aging, verify, { replaced: () => used.size - 1 });
+    // This is its error when a GOAWAY comes between choosing a connection and opening the stream. A reset, a refusal
+    // and a closed connection have others.
+    expect(errors.filter((error) => error !== "net::ERR_FAILED")).toEqual([]);
+    expect((await decisions()) - before).toBe(allowed);
     expect(await protocols()).toEqual(["h2"]);
   });
 });

@@ -18,15 +18,17 @@ import {
 } from "./clients/servers.js";
 import { startTap } from "./clients/tap.js";
 
+/** How Node's client fails a call that it had queued when a GOAWAY came. Unlike grpc-js, connect-node leaves it at that. */
+const NODE_UNSENT = "Stream closed with error code NGHTTP2_REFUSED_STREAM";
 /** `pings` is how many to wait for: grpc-go and grpc-java send at most one in 10 s, and nginx sends none. */
 const CLIENTS = [
   { name: "grpc-go", tool: "grpc-go", start: grpcGo, pings: 1 },
   { name: "grpc-java", tool: "grpc-java", start: grpcJava, pings: 1 },
   { name: "grpcio", tool: "python-example", start: grpcio },
   { name: "grpc-js", start: grpcJs },
-  { name: "connect-node with gRPC", start: connectNode(createGrpcTransport) },
-  { name: "connect-node with gRPC-Web", start: connectNode(createGrpcWebTransport) },
-  { name: "connect-node with Connect", start: connectNode(createConnectTransport) },
+  { name: "connect-node with gRPC", start: connectNode(createGrpcTransport), unsent: NODE_UNSENT },
+  { name: "connect-node with gRPC-Web", start: connectNode(createGrpcWebTransport), unsent: NODE_UNSENT },
+  { name: "connect-node with Connect", start: connectNode(createConnectTransport), unsent: NODE_UNSENT },
   { name: "Envoy as a proxy", tool: "envoy", start: envoy },
   { name: "nginx as a proxy", tool: "nginx", start: nginx, pings: 0, connectionPerCall: true },
 ].map((client) => ({ pings: 5, ...client, missing: client.tool !== undefined && !findTool(client.tool) }));
@@ -146,6 +148,7 @@ describe.skipIf(!findTool("openssl"))("RPC clients over HTTP/2", () => {
       test("loses no call to GOAWAY", async () => {
         async function call() {
           const outcome = await verify(aging, tokens.good);
+          if (client.unsent && outcome.details === client.unsent) return "unsent";
           return outcome.status === "OK" && outcome.replies[0].allow ? "allow" : outcome;
         }
         await expectNoLoss(aging.tap, call, { width: client.connectionPerCall ? CALLERS : 1 });

@@ -62,7 +62,10 @@ const [GENERATIONS, MAX_CALLS] = [5, 20_000];
 /**
  * Keeps calls in flight until the connections through `tap` have been replaced several times, and expects each to
  * resolve to "allow". `width` is how many connections the client uses at once. `replaced` counts those that it is done
- * with, which over TLS the tap cannot tell.
+ * with, which over TLS the tap cannot tell. Resolves to the number of calls that were allowed.
+ *
+ * A call may resolve to "unsent" if the client itself dropped it, on reading a GOAWAY just before it would have sent
+ * it. No server can prevent that. The frames must bear it out, or over TLS the caller must check it.
  */
 export async function expectNoLoss(tap, call, { width = 1, replaced = tap.retired } = {}) {
   const enough = GENERATIONS * width;
@@ -71,14 +74,16 @@ export async function expectNoLoss(tap, call, { width = 1, replaced = tap.retire
     while (replaced() < enough && outcomes.length < MAX_CALLS) outcomes.push(await call());
   }
   await Promise.all(Array.from({ length: CALLERS }, caller));
-  expect(outcomes.filter((outcome) => outcome !== "allow")).toEqual([]);
+  expect(outcomes.filter((outcome) => outcome !== "allow" && outcome !== "unsent")).toEqual([]);
+  const allowed = outcomes.filter((outcome) => outcome === "allow").length;
   expect(replaced()).toBeGreaterThanOrEqual(enough);
-  if (tap.secure) return;
+  if (tap.secure) return allowed;
   expect(new Set(tap.codes("GOAWAY"))).toEqual(new Set([0]));
   // gRPC libraries send a refused call again by themselves, so only the frames show that there was none.
   expect(tap.connections.flatMap(refusedStreams)).toEqual([]);
   const sent = tap.connections.flat().filter(({ from, type }) => from === "client" && type === "HEADERS");
-  expect(sent.length).toBe(outcomes.length);
+  expect(sent.length).toBe(allowed);
+  return allowed;
 }
 
 function refusedStreams(frames) {
