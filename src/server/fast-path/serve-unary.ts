@@ -4,7 +4,7 @@ import { ByteCollector } from "../../util/byte-collector.js";
 import { systemClock, within } from "../../util/clock.js";
 import { deadlineError } from "../rpc/errors.js";
 import { maxBytesOf } from "../rpc/handlers.js";
-import type { Bytes, Call } from "../transport/call.js";
+import { type Bytes, type Call, NO_BYTES } from "../transport/call.js";
 import type { CallOptions, FastPathContext } from "./call-context.js";
 import type { Answer } from "./fast-path.js";
 import { FRAME_HEADER_BYTES, frame, headersFor, trailersFor } from "./grpc.js";
@@ -22,27 +22,27 @@ export function serveUnary(
   /** Only for a request that comes in pieces. Its bytes count against the quota. */
   let earlier: ByteCollector | undefined;
 
-  /** All of the request so far. */
-  function joined(chunk?: Buffer): Buffer | undefined {
-    if (!earlier) return chunk;
+  /** Gives the quota back. Returns all of the request so far. */
+  function release(latest: Buffer): Buffer {
+    if (!earlier) return latest;
     bufferedBytes.give(earlier.length);
-    if (chunk) earlier.push(chunk);
+    earlier.push(latest);
     return earlier.take();
   }
 
   call.read((chunk, last) => {
     const fits = (earlier?.length ?? 0) + chunk.length <= maxBytes;
-    if (fits && !last && bufferedBytes.take(chunk.length)) {
+    if (fits && last) onMessage(answer, release(chunk), call, options, context);
+    else if (fits && bufferedBytes.take(chunk.length)) {
       const isFirst = !earlier;
       earlier ??= new ByteCollector();
       earlier.push(chunk);
-      if (isFirst) call.onClose(() => joined());
-      return;
+      if (isFirst) call.onClose(() => release(NO_BYTES));
+    } else {
+      // Connect reads on from here. This reader must see no more, or it would take the rest for a whole request.
+      call.pause();
+      context.handOver(call, { bytes: release(chunk), complete: last });
     }
-    const bytes = joined(chunk) as Buffer;
-    if (fits && last) return onMessage(answer, bytes, call, options, context);
-    call.pause();
-    context.handOver(call, { bytes, complete: last });
   });
 }
 
@@ -51,7 +51,8 @@ function onMessage(answer: Answer, bytes: Buffer, call: Call, options: CallOptio
   try {
     const message = options.form === "grpc" ? unframe(bytes) : bytes;
     const reply = message && answer(message, { requestId, gone: () => call.closed || isLate(options) });
-    if (reply === undefined) context.handOver(call, { bytes, complete: true });
+    // A copy, since Connect may wait, and a slice would keep the whole of the socket's read meanwhile.
+    if (reply === undefined) context.handOver(call, { bytes: Buffer.from(bytes), complete: true });
     else if (typeof reply === "string") send(call, options, reply);
     else sendLater(call, options, reply).catch((error) => fail(call, error, options, context));
   } catch (error) {

@@ -37,8 +37,9 @@ export interface Call {
   readonly status: number | undefined;
   readonly trailers: Fields | undefined;
 
-  /** Starts to read the body, or gives the rest of it to another reader. It never calls the reader before it returns. */
+  /** Starts to read the body, or gives the rest of it to another reader. The reader is never called from in here. */
   read(reader: BodyReader): void;
+  /** Until `resume` or `read`, the reader gets nothing, not even the end. */
   pause(): void;
   resume(): void;
   /** The body may take any time. Once the reply has ended, a client that is still sending is told to stop. */

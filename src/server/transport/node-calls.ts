@@ -13,7 +13,8 @@ abstract class NodeCall {
   trailers: Fields | undefined;
   abstract readonly closed: boolean;
   private reader: BodyReader | undefined;
-  private discarding = false;
+  /** The reader has had the end of the body, or is to get no more of it. */
+  private isDone = false;
 
   constructor(
     private readonly input: Readable,
@@ -21,22 +22,28 @@ abstract class NodeCall {
   ) {}
 
   read(reader: BodyReader): void {
-    if (this.discarding) return;
-    if (!this.reader) {
-      this.input
-        .on("data", (chunk) => this.reader?.(chunk, false))
-        .once("end", () => this.closed || this.reader?.(NO_BYTES, true));
-    }
+    if (this.isDone) return;
+    if (!this.reader)
+      this.input.on("data", (chunk) => this.reader?.(chunk, false)).once("end", () => this.deliverEnd());
     this.reader = reader;
-    this.input.resume();
+    this.resume();
   }
 
   pause(): void {
-    if (!this.discarding) this.input.pause();
+    if (!this.isDone) this.input.pause();
   }
 
   resume(): void {
-    if (this.reader) this.input.resume();
+    if (!this.reader || this.isDone) return;
+    this.input.resume();
+    if (this.input.readableEnded) process.nextTick(() => this.deliverEnd());
+  }
+
+  /** Node also announces the end while paused, and before anybody reads. It is then delivered when the reader resumes. */
+  private deliverEnd(): void {
+    if (this.isDone || this.input.isPaused() || this.closed) return;
+    this.isDone = true;
+    this.reader?.(NO_BYTES, true);
   }
 
   write(bytes: Bytes): void {
@@ -66,7 +73,7 @@ abstract class NodeCall {
   protected finish(bytes: Bytes): void {
     if (bytes !== "" && this.isWritable()) this.output.end(bytes, "latin1");
     else if (this.isWritable()) this.output.end();
-    this.discarding = true;
+    this.isDone = true;
     this.reader = undefined;
     this.input.resume();
   }

@@ -37,7 +37,7 @@ import { Stream, type StreamOwner } from "./stream.js";
 
 export interface ConnectionEvents {
   readonly onCall: CallHandler;
-  /** There is work for `settle` or `takeOutput`. */
+  /** There is work for `settle` or `takeOutput`, or `heldBytes` has grown. Both must then be called soon. */
   onWork(): void;
   /** The connection has ended for this: a `ConnectionError` of the peer's making, or a bug of ours. */
   onError(error: unknown): void;
@@ -75,6 +75,7 @@ export class Connection implements StreamOwner {
   private readonly streams = new Map<number, Stream>();
   private readonly resetIds = new Set<number>();
   private unsettled: Stream[] = [];
+  private hasGreeted = false;
   private hasSettings = false;
   /** The highest that the peer has used, and the highest that was given to the handler. */
   private lastSeenId = 0;
@@ -143,6 +144,7 @@ export class Connection implements StreamOwner {
       this.fail(error);
     }
     if (this.outbox.frameCount > 0) this.activeAtMs = this.nowMs;
+    this.hasGreeted = true;
     return this.outbox.take();
   }
 
@@ -156,7 +158,9 @@ export class Connection implements StreamOwner {
       for (const stream of this.streams.values()) {
         // A proxy's connection carries the calls of other clients too, so those are answered first.
         if (stream.isStalled) this.retire();
-        if (stream.isStalled || stream.isSlowToArrive) stream.close("CANCEL");
+        // Section 8.1: without an error, the client keeps a reply that is complete.
+        if (stream.isStalled || stream.isSlowToArrive)
+          stream.close(stream.replyState === "sent" ? "NO_ERROR" : "CANCEL");
       }
       if (this.nowMs - this.activeAtMs > IDLE_TIMEOUT_MS) this.retire();
       if (this.nowMs - this.warnedAtMs > GOAWAY_PING_MS) this.stopTakingStreams();
@@ -173,7 +177,9 @@ export class Connection implements StreamOwner {
     if (this.state !== "open") return;
     this.state = "warned";
     this.warnedAtMs = this.nowMs;
-    this.outbox.add(encodeGoAway(MAX_31_BITS, "NO_ERROR") + encodeFrame(Type.PING, 0, 0, GOAWAY_PING));
+    const warning = encodeGoAway(MAX_31_BITS, "NO_ERROR") + encodeFrame(Type.PING, 0, 0, GOAWAY_PING);
+    // Ahead of any replies, so that the calls which follow from those are made on a new connection.
+    this.outbox.add(warning, this.hasGreeted ? "first" : "last");
   }
 
   /** Section 5.4.1: tells the peer why, and drops its calls. */
@@ -200,8 +206,14 @@ export class Connection implements StreamOwner {
     }
   }
 
+  block(stream: Stream): void {
+    this.blocked.add(stream);
+    this.events.onWork();
+  }
+
   settleLater(stream: Stream): void {
-    if (this.unsettled.push(stream) === 1) this.events.onWork();
+    this.unsettled.push(stream);
+    this.events.onWork();
   }
 
   remove(stream: Stream, code?: ErrorCode): void {
@@ -238,8 +250,7 @@ export class Connection implements StreamOwner {
   }
 
   /** Section 5.4.2. It costs what the peer's own reset does, or the peer could have us reset its calls for free. */
-  private onStreamError(id: number, code: ErrorCode | undefined): void {
-    if (!code) return;
+  private onStreamError(id: number, code: ErrorCode): void {
     this.budget.spend(Cost.RESET);
     const stream = this.streams.get(id);
     if (stream) stream.close(code);
@@ -262,7 +273,9 @@ export class Connection implements StreamOwner {
     }
 
     if (!this.blocks.isInBlock) this.inStepAtMs = this.nowMs;
-    if (this.budget.isSpent) throw excess("too many resets, or frames that bring no request");
+    // A proxy that cancels too much in an outage is asked to reconnect, and keeps its other calls.
+    if (this.budget.isSpent) this.retire();
+    if (this.budget.isOverdrawn) throw excess("too many resets, or frames that bring no request");
     if (this.outbox.frameCount > MAX_UNSENT_FRAMES) throw excess("the replies are not being read");
   }
 
@@ -274,7 +287,7 @@ export class Connection implements StreamOwner {
     else if (type === Type.WINDOW_UPDATE) this.onWindowUpdate(streamId, bytes.readInt32BE(start) & MAX_31_BITS);
     else if (type === Type.RST_STREAM) {
       const stream = this.streamOf(streamId);
-      if (stream) this.budget.spend(Cost.RESET - Cost.FRAME);
+      if (stream && stream.replyState !== "sent") this.budget.spend(Cost.RESET - Cost.FRAME);
       stream?.close();
     } else if (type === Type.PING) {
       // Section 6.7.
@@ -302,8 +315,13 @@ export class Connection implements StreamOwner {
     }
     const last = (flags & Flag.END_STREAM) !== 0;
     if (!stream || (start === end && !last)) this.budget.spend(Cost.FRAME);
-    if (stream) this.onStreamError(streamId, stream.receive(bytes.subarray(start, end), length, last));
+    if (stream) this.feed(stream, bytes.subarray(start, end), length, last);
     else if (!this.resetIds.has(streamId)) this.onStreamError(streamId, "STREAM_CLOSED");
+  }
+
+  private feed(stream: Stream, data: Buffer, windowBytes: number, last: boolean): void {
+    const error = stream.receive(data, windowBytes, last);
+    if (error) this.onStreamError(stream.id, error);
   }
 
   private onFields(id: number, fields: readonly Field[], last: boolean): void {
@@ -311,8 +329,8 @@ export class Connection implements StreamOwner {
     if (id > this.lastSeenId && id % 2 === 1) this.open(id, fields, last);
     else if (stream?.requestEnded) this.onStreamError(id, "STREAM_CLOSED");
     // Section 8.1: a second block is the trailers.
-    else if (stream)
-      this.onStreamError(id, last && areTrailers(fields) ? stream.receive(NO_BYTES, 0, true) : "PROTOCOL_ERROR");
+    else if (stream && last && areTrailers(fields)) this.feed(stream, NO_BYTES, 0, true);
+    else if (stream) this.onStreamError(id, "PROTOCOL_ERROR");
     else if (this.resetIds.has(id)) this.budget.spend(Cost.FRAME);
     // Section 5.1.1.
     else throw protocolError("a new stream needs an odd number above all before it");
@@ -334,7 +352,7 @@ export class Connection implements StreamOwner {
     const stream = new Stream(id, head, this);
     this.streams.set(id, stream);
     this.lastTakenId = id;
-    if (last) this.onStreamError(id, stream.receive(NO_BYTES, 0, true));
+    if (last) this.feed(stream, NO_BYTES, 0, true);
     if (head.tooLarge) {
       // Section 10.5.1.
       this.budget.spend(Cost.RESET);
@@ -350,7 +368,7 @@ export class Connection implements StreamOwner {
       this.outbox.applySetting(bytes.readUInt16BE(at), bytes.readUInt32BE(at + 2));
     // Section 6.9.2.
     for (const stream of this.streams.values())
-      if (stream.widenWindow(0)) throw new ConnectionError("FLOW_CONTROL_ERROR", "a window is too large");
+      if (stream.hasTooLargeWindow) throw new ConnectionError("FLOW_CONTROL_ERROR", "a window is too large");
     this.outbox.add(encodeFrame(Type.SETTINGS, Flag.ACK, 0, ""));
   }
 
@@ -358,6 +376,9 @@ export class Connection implements StreamOwner {
   private onWindowUpdate(id: number, increment: number): void {
     const stream = id === 0 ? undefined : this.streamOf(id);
     if (id === 0) this.outbox.widenConnectionWindow(increment);
-    else if (stream) this.onStreamError(id, increment === 0 ? "PROTOCOL_ERROR" : stream.widenWindow(increment));
+    if (!stream) return;
+    stream.credit += increment;
+    if (increment === 0) this.onStreamError(id, "PROTOCOL_ERROR");
+    else if (stream.hasTooLargeWindow) this.onStreamError(id, "FLOW_CONTROL_ERROR");
   }
 }

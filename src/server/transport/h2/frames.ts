@@ -73,19 +73,24 @@ export interface Frame {
   readonly end: number;
 }
 
-/** By type: whether it belongs to a stream or to the connection, and the lengths that it may have (section 6). */
-const FORMS: readonly { readonly onStream?: boolean; readonly fits?: (length: number, flags: number) => boolean }[] = [
-  { onStream: true },
-  { onStream: true },
-  { onStream: true, fits: (length) => length === 5 },
-  { onStream: true, fits: (length) => length === 4 },
-  { onStream: false, fits: (length, flags) => (flags & Flag.ACK ? length === 0 : length % 6 === 0) },
-  { onStream: true },
-  { onStream: false, fits: (length) => length === 8 },
-  { onStream: false, fits: (length) => length >= 8 },
-  { fits: (length) => length === 4 },
-  { onStream: true },
-];
+interface Form {
+  /** Where a frame of this type may be. A WINDOW_UPDATE may be on either. */
+  readonly on?: "stream" | "connection";
+  readonly fits?: (length: number, flags: number) => boolean;
+}
+
+/** Section 6. */
+const FORMS: Readonly<Record<number, Form>> = {
+  [Type.DATA]: { on: "stream" },
+  [Type.HEADERS]: { on: "stream" },
+  [Type.PRIORITY]: { on: "stream", fits: (length) => length === 5 },
+  [Type.RST_STREAM]: { on: "stream", fits: (length) => length === 4 },
+  [Type.SETTINGS]: { on: "connection", fits: (length, flags) => (flags & Flag.ACK ? length === 0 : length % 6 === 0) },
+  [Type.PING]: { on: "connection", fits: (length) => length === 8 },
+  [Type.GOAWAY]: { on: "connection", fits: (length) => length >= 8 },
+  [Type.WINDOW_UPDATE]: { fits: (length) => length === 4 },
+  [Type.CONTINUATION]: { on: "stream" },
+};
 
 /** The size of the frame whose header is at `at`, with that header. */
 function sizeAt(bytes: Buffer, at: number): number {
@@ -100,9 +105,9 @@ function frameAt(bytes: Buffer, at: number, length: number): Frame {
   const flags = bytes[at + 4] as number;
   const streamId = bytes.readInt32BE(at + 5) & MAX_31_BITS;
   const form = FORMS[type];
-  if (form?.onStream === (streamId === 0))
+  if (form?.on && form.on !== (streamId === 0 ? "connection" : "stream"))
     throw new ConnectionError("PROTOCOL_ERROR", "a frame is on a stream that its type does not allow");
-  const padded = type <= Type.HEADERS && flags & Flag.PADDED ? 1 : 0;
+  const padded = (type === Type.DATA || type === Type.HEADERS) && flags & Flag.PADDED ? 1 : 0;
   const priority = type === Type.PRIORITY || (type === Type.HEADERS && flags & Flag.PRIORITY) ? 5 : 0;
   if (length < padded + priority || form?.fits?.(length, flags) === false)
     throw new ConnectionError("FRAME_SIZE_ERROR", "a frame has the wrong length for its type");
@@ -137,9 +142,12 @@ export class FrameReader {
     }
     while (at < chunk.length) {
       const left = chunk.length - at;
-      const size = this.filled === 0 && left >= HEADER_BYTES ? sizeAt(chunk, at) : Number.POSITIVE_INFINITY;
-      if (size <= left) this.onFrame(frameAt(chunk, at, size - HEADER_BYTES));
-      at += size <= left ? size : this.fill(chunk, at);
+      const size = this.isInFrame || left < HEADER_BYTES ? undefined : sizeAt(chunk, at);
+      if (size === undefined || size > left) at += this.fill(chunk, at);
+      else {
+        this.onFrame(frameAt(chunk, at, size - HEADER_BYTES));
+        at += size;
+      }
     }
   }
 

@@ -21,7 +21,9 @@ export const MAX_REMEMBERED_RESETS = 4096;
 
 /** In the points of a `Budget`. Every call of a connection can be cancelled at once, nearly twice over. */
 export const Cost = { FRAME: 1, SETTINGS: 10, RESET: 10 } as const;
-export const BUDGET_POINTS = 20_000;
+const BUDGET_POINTS = 20_000;
+/** Once the budget is spent and the peer has been asked to leave, enough to cancel the calls that it has open. */
+const OVERDRAFT_POINTS = 12_000;
 const POINTS_PER_SECOND = 2000;
 /** A client may answer each frame of a reply with two window updates, a ping to measure the link, and a reset. */
 const POINTS_PER_REPLY_FRAME = 4;
@@ -36,6 +38,10 @@ export class Budget {
 
   get isSpent(): boolean {
     return this.points < 0;
+  }
+
+  get isOverdrawn(): boolean {
+    return this.points < -OVERDRAFT_POINTS;
   }
 
   spend(points: number): void {

@@ -36,9 +36,10 @@ export class Outbox {
     return this.frames.length + OVERHEAD_BYTES * this.frameCount;
   }
 
-  add(frame: Bytes): void {
-    this.frames += frame;
-    if (this.frameCount++ === 0) this.onFilled();
+  add(frame: Bytes, place: "first" | "last" = "last"): void {
+    this.frames = place === "last" ? this.frames + frame : frame + this.frames;
+    this.frameCount++;
+    this.onFilled();
   }
 
   take(): Bytes {

@@ -89,5 +89,6 @@ function isComplete(method: string, target: string, headers: Record<string, stri
 
 /** Section 8.1. Nothing here reads a request's trailers. */
 export function areTrailers(fields: readonly Field[]): boolean {
-  return fields.every((field) => !isPseudo(field.name) && checked(field) !== false);
+  const size = fields.reduce((sum, field) => sum + sizeOf(field), 0);
+  return size <= MAX_HEADER_BYTES && fields.every((field) => !isPseudo(field.name) && checked(field) !== false);
 }

@@ -22,6 +22,8 @@ const TICK_MS = 500;
 const FULL_READ_BYTES = 64 * 1024;
 /** How long a read may take before the other sockets get their turn. */
 const TURN_MS = 2;
+/** How long replies are held back before a GOAWAY. */
+const QUIET_MS = 25;
 
 /** Keyward's own HTTP/2, on sockets that the listener hands it. */
 export function createHttp2(options: Http2Options): Transport {
@@ -48,7 +50,7 @@ export function createHttp2(options: Http2Options): Transport {
     },
     drain() {
       draining = true;
-      for (const link of links) link.connection.retire();
+      for (const link of links) link.retire();
     },
     close: stopTicks,
   };
@@ -62,7 +64,9 @@ class Link {
   readonly connection: Connection;
   /** As the transport last counted it. */
   heldBytes = 0;
+  /** A flush is due or under way, and will see to any work that comes up. */
   private flushing = false;
+  private isQuiet = false;
   private hasFailed = false;
   private stalledMs = 0;
   private closingMs = 0;
@@ -70,7 +74,7 @@ class Link {
 
   constructor(
     private readonly socket: Socket,
-    options: Http2Options,
+    private readonly options: Http2Options,
     private readonly onHeld: (change: number) => void,
   ) {
     this.connection = new Connection({
@@ -83,8 +87,7 @@ class Link {
       },
     });
     const ageMs = options.maxAgeMs();
-    const cancelAge: Cancel | undefined =
-      ageMs > 0 ? options.clock.after(ageMs, () => this.connection.retire()) : undefined;
+    const cancelAge: Cancel | undefined = ageMs > 0 ? options.clock.after(ageMs, () => this.retire()) : undefined;
     // RFC 9113 section 9.2.1.
     if (socket instanceof TLSSocket) socket.disableRenegotiation();
     socket
@@ -111,6 +114,19 @@ class Link {
     if (connection.closing.aborted || connection.hasEnded) this.closingMs += draining ? 0 : TICK_MS;
     if (socket.writableFinished || this.hasFailed) this.lingeredMs += TICK_MS;
     if (this.closingMs > CLOSE_GRACE_MS || this.lingeredMs > LINGER_MS) socket.destroy();
+  }
+
+  /**
+   * Node's client and Chromium fail a call that they have begun but not yet sent when a GOAWAY comes. Most calls
+   * follow from a reply, so the GOAWAY comes after a short silence, and ahead of the replies that were held back.
+   */
+  retire(): void {
+    this.isQuiet = true;
+    this.options.clock.after(QUIET_MS, () => {
+      this.connection.retire();
+      this.isQuiet = false;
+      this.flush();
+    });
   }
 
   /** Frees all that the connection holds, now. */
@@ -145,7 +161,7 @@ class Link {
   private flush(): void {
     const { connection, socket } = this;
     this.flushing = true;
-    for (connection.settle(); this.hasRoom(); connection.settle()) {
+    for (connection.settle(); this.hasRoom() && (!this.isQuiet || this.hasFailed); connection.settle()) {
       const output = connection.takeOutput();
       if (output !== "") socket.write(output, "latin1");
       // The peer's bytes are still read, since closing with any unread could destroy replies that are on their way.

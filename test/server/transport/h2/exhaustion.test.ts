@@ -59,7 +59,7 @@ describe("a flood", () => {
     ["calls that a window overflow makes us reset", eachCall((id) => h2.windowUpdate(id, 2 ** 31 - 1)), OVER_BUDGET],
     ["calls that bad trailers make us reset", eachCall((id) => h2Frame(HEADERS, END_HEADERS, id)), OVER_BUDGET],
     ["malformed requests", () => times(6000, (id) => h2Frame(HEADERS, END_HEADERS, id, "\x82")), OVER_BUDGET],
-    ["streams past the limit", () => times(40_000, open), OVER_BUDGET],
+    ["streams past the limit", () => times(50_000, open), OVER_BUDGET],
     [
       "data on a closed stream",
       after(Buffer.concat([open(1), cancel(1)]), 60_000, h2Frame(DATA, 0, 1, "a")),
@@ -88,7 +88,7 @@ describe("a flood", () => {
     const client = await h2.dialHttp2(keyward.url);
     const [, served] = await Promise.all([client.send(flood()), isServed()]);
     await client.until(() => false);
-    expect([client.goAways, served]).toEqual([[{ code: ENHANCE_YOUR_CALM, reason }], true]);
+    expect([client.goAways.at(-1), served]).toEqual([{ code: ENHANCE_YOUR_CALM, reason }, true]);
     await expectNoHarm();
   });
 
@@ -97,11 +97,11 @@ describe("a flood", () => {
     await client.send(echo(1, 200_000));
     // A frame that answers a dribble must not pay for the updates that come with the next.
     const dribble = Buffer.concat([h2.windowUpdate(1, 1), times(50, () => h2.windowUpdate(0, 1))]);
-    for (let round = 0; round < 2000 && client.goAways.length === 0; round++) {
+    for (let round = 0; round < 2000 && !client.socket.closed; round++) {
       await client.send(dribble);
-      await client.until(() => client.replyOn(1).body.length > round || client.goAways.length > 0);
+      await client.until(() => client.replyOn(1).body.length > round);
     }
-    expect(client.goAways).toEqual([{ code: ENHANCE_YOUR_CALM, reason: OVER_BUDGET }]);
+    expect(client.goAways.at(-1)).toEqual({ code: ENHANCE_YOUR_CALM, reason: OVER_BUDGET });
     await expectNoHarm();
   });
 
@@ -155,6 +155,17 @@ describe("a flood", () => {
     await client.send(open(1, "VerifyStream"), h2.dataFrames(1, requests));
     expect((await client.reply(1)).reset).toBe(h2.FLOW_CONTROL_ERROR);
     await expectNoHarm();
+  });
+
+  test("of deadlines that pass moves a proxy to a new connection, and loses none of its other calls", async () => {
+    const client = await h2.dialHttp2(keyward.url);
+    await client.send(
+      open(1),
+      times(2500, (id) => Buffer.concat([open(id + 2), cancel(id + 2)])),
+    );
+    await client.send(h2.dataFrames(1, frame(field(1, token))));
+    expect((await client.reply(1)).trailers).toEqual({ "grpc-status": "0" });
+    expect(client.goAways[0].code).toBe(0);
   });
 
   test("is not what a busy client does: it may ping with every call, and cancel all of them at once", async () => {
