@@ -2,7 +2,6 @@
 // In front of it, the hottest few thousand are kept on the heap as they were read, which spares them the parsing too.
 
 import { hash } from "node:crypto";
-import { LRUCache } from "lru-cache";
 import type { PublicKey } from "../keys/jwk/public-key.js";
 import type { AuthenticatedToken } from "./authenticated-token.js";
 import { SignatureTable } from "./signature-table.js";
@@ -31,6 +30,8 @@ export const HOT_BYTES = 24 * 1024 * 1024;
 const OFFERS_PER_REPLACEMENT = 256;
 /** It counts as full from here, or the room that an eviction leaves over would let the next offer in as well. */
 const FULL_SHARE = 0.9;
+/** How many entries in use an eviction passes over before it takes one anyway. */
+const MAX_SECOND_CHANCES = 8;
 /** The objects of one entry, without their strings. */
 const ENTRY_OVERHEAD_BYTES = 700;
 /** The payload is held as text, as the principal's strings, and in one encoded reply, which has both. */
@@ -41,13 +42,16 @@ const NAME_OVERHEAD_BYTES = 24;
 interface Entry {
   readonly id: string;
   readonly authenticated: AuthenticatedToken;
+  readonly bytes: number;
+  /** Since it was last considered for eviction. */
+  wasUsed: boolean;
 }
 
 /** Thirty bits of the digest: a map finds a small integer faster than a string. A token whose slot is taken evicts the other. */
 const slotOf = (id: string): number =>
   (id.charCodeAt(0) << 22) | (id.charCodeAt(1) << 14) | (id.charCodeAt(2) << 6) | (id.charCodeAt(3) >> 2);
 
-function sizeOf({ authenticated: { grant, principal, audiences, query } }: Entry): number {
+function sizeOf({ grant, principal, audiences, query }: AuthenticatedToken): number {
   const lists = [principal.scopes, principal.roles, principal.permissions, audiences];
   const names = lists.reduce((count, list) => count + list.length, 0);
   const payloadBytes = Buffer.byteLength(grant.claimsJson);
@@ -72,28 +76,50 @@ export interface TokenCacheOptions {
 
 export function createTokenCache({ tokens, hotBytes = HOT_BYTES, previous }: TokenCacheOptions): TokenCache {
   const signatures = previous?.signatures.capacity === tokens ? previous.signatures : new SignatureTable(tokens);
-  const hot = new LRUCache<number, Entry>({
-    max: Math.min(tokens, Math.ceil(hotBytes / ENTRY_OVERHEAD_BYTES)),
-    maxSize: hotBytes,
-    sizeCalculation: sizeOf,
-  });
+  /** In the order in which they are considered for eviction. A hit only sets a flag, which costs less than moving it. */
+  const hot = new Map<number, Entry>();
+  let usedBytes = 0;
   let offers = 0;
-  const hasRoom = (): boolean => hot.size < hot.max && hot.calculatedSize < hotBytes * FULL_SHARE;
+
+  function remove(slot: number): void {
+    usedBytes -= hot.get(slot)?.bytes ?? 0;
+    hot.delete(slot);
+  }
+
+  function admit(slot: number, entry: Entry): void {
+    remove(slot);
+    if (entry.bytes > hotBytes) return;
+    let chances = MAX_SECOND_CHANCES;
+    for (const [oldSlot, old] of hot) {
+      if (hot.size < tokens && usedBytes + entry.bytes <= hotBytes) break;
+      if (old.wasUsed && chances-- > 0) {
+        old.wasUsed = false;
+        hot.delete(oldSlot);
+        hot.set(oldSlot, old);
+      } else remove(oldSlot);
+    }
+    hot.set(slot, entry);
+    usedBytes += entry.bytes;
+  }
+
   return {
     idOf: (token) => hash("sha256", token, "binary"),
     getHot(id) {
       const entry = hot.get(slotOf(id));
-      return entry?.id === id ? entry.authenticated : undefined;
+      if (entry?.id !== id) return undefined;
+      entry.wasUsed = true;
+      return entry.authenticated;
     },
     offerHot(id, authenticated) {
       const slot = slotOf(id);
-      if (hasRoom() || hot.peek(slot)?.id === id || ++offers % OFFERS_PER_REPLACEMENT === 0)
-        hot.set(slot, { id, authenticated });
+      const hasRoom = hot.size < tokens && usedBytes < hotBytes * FULL_SHARE;
+      if (hasRoom || hot.get(slot)?.id === id || ++offers % OFFERS_PER_REPLACEMENT === 0)
+        admit(slot, { id, authenticated, bytes: sizeOf(authenticated), wasUsed: false });
     },
     hasSignature: (id, key) => signatures.has(id, key.thumbprint),
     addSignature: (id, key) => signatures.add(id, key.thumbprint),
     signatures,
     stats: previous?.stats ?? { hits: 0, misses: 0 },
-    bytes: () => hot.calculatedSize + signatures.bytes,
+    bytes: () => usedBytes + signatures.bytes,
   };
 }

@@ -6,6 +6,7 @@ import { collectDefaultMetrics } from "prom-client";
 import type { Config } from "../config/schema.js";
 import { type Addresses, startServer } from "../server/server.js";
 import { createService, type Host, type Service } from "../service/service.js";
+import { limitHeap } from "./heap.js";
 
 /** A running Keyward, of one process or several. */
 export interface Replica {
@@ -28,6 +29,7 @@ export async function startServing(
   host: Host,
   beforeListening?: (service: Service) => Promise<void>,
 ): Promise<Replica & { readonly service: Service }> {
+  const stopLimitingHeap = limitHeap();
   collectDefaultMetrics({ register: host.registry });
   const service = await createService(config, host);
   await beforeListening?.(service);
@@ -48,6 +50,7 @@ export async function startServing(
       // Load balancers need a moment to see that we are not ready.
       if (delayMs > 0) await sleep(delayMs);
       await server.drain(timeoutMs);
+      stopLimitingHeap();
       await service.close();
     },
   };

@@ -3,8 +3,6 @@
 
 import { isObject, type JsonObject } from "../util/json.js";
 
-// `JSON.parse` rounds integers past 2^53, so that two 64-bit ids can become one. This module keeps them, as bigints.
-
 /** Levels of objects and arrays, counting the outermost. Whatever reads claims may recurse this deep, and no deeper. */
 export const MAX_JSON_DEPTH = 100;
 
@@ -48,9 +46,8 @@ function mayBeRounded(value: unknown, depth: number): boolean {
   if (typeof value !== "object" || value === null) return false;
   if (depth > MAX_JSON_DEPTH) throw new RangeError("the JSON is nested too deeply");
   let found = false;
-  for (const member of Array.isArray(value) ? value : Object.values(value)) {
-    if (typeof member !== "string" && mayBeRounded(member, depth + 1)) found = true;
-  }
+  if (Array.isArray(value)) for (const item of value) found = mayBeRounded(item, depth + 1) || found;
+  else for (const name in value) found = mayBeRounded((value as JsonObject)[name], depth + 1) || found;
   return found;
 }
 

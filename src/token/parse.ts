@@ -14,7 +14,8 @@ export const MAX_TOKEN_BYTES = 32 * 1024;
 export interface UnverifiedJws {
   readonly header: JsonObject;
   readonly payload: Buffer;
-  readonly signedBytes: Buffer;
+  /** What the signature covers. It is ASCII. */
+  readonly signedText: string;
   readonly signature: Buffer;
 }
 
@@ -29,7 +30,8 @@ const BEARER = /^bearer(?:\s+|$)/i;
 /** Drops outer white space and a `Bearer` scheme. */
 export function bareToken(text: string): string {
   const trimmed = text.trim();
-  return (trimmed.charCodeAt(0) | 0x20) === 0x62 ? trimmed.replace(BEARER, "") : trimmed;
+  if ((trimmed.charCodeAt(0) | 0x20) !== 0x62) return trimmed;
+  return trimmed.startsWith("Bearer e") ? trimmed.slice("Bearer ".length) : trimmed.replace(BEARER, "");
 }
 
 /** All the tokens of one key have the same header. */
@@ -47,7 +49,7 @@ export function parseJws(text: string): UnverifiedJws | undefined {
   const payload = decodeSegment(text.slice(firstDot + 1, secondDot));
   const signature = decodeSegment(text.slice(secondDot + 1));
   if (!header || !payload || !signature) return undefined;
-  return { header, payload, signature, signedBytes: Buffer.from(text.slice(0, secondDot), "latin1") };
+  return { header, payload, signature, signedText: text.slice(0, secondDot) };
 }
 
 /** Undefined unless the text is a compact JWS whose payload is a JSON object. */
@@ -57,8 +59,8 @@ export function parseToken(text: string): UnverifiedToken | undefined {
   const claimsJson = jws.payload.toString();
   const claims = parseExactObject(claimsJson);
   if (!claims) return undefined;
-  const { header, payload, signature, signedBytes } = jws;
-  return { header, payload, signature, signedBytes, claims, claimsJson };
+  const { header, payload, signature, signedText } = jws;
+  return { header, payload, signature, signedText, claims, claimsJson };
 }
 
 /** Node's decoder takes many spellings of the same bytes. Only the one that encodes back to itself is ours. */

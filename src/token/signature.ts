@@ -19,15 +19,16 @@ export function fits(key: VerificationKey, algorithm: Algorithm): boolean {
 export function verifySignature(jws: UnverifiedJws, algorithm: Algorithm, key: VerificationKey): boolean {
   if (!fits(key, algorithm) || jws.signature.length !== key.signatureBytes) return false;
   const input = algorithm.options ? { key: key.object, ...algorithm.options } : key.object;
+  const signed = Buffer.from(jws.signedText, "latin1");
   try {
-    const quick = key.family === "Ed25519" ? sodiumVerifies(jws.signedBytes, jws.signature, key.object) : undefined;
-    return quick ?? verify(algorithm.hash, jws.signedBytes, input, jws.signature);
+    const quick = key.family === "Ed25519" ? sodiumVerifies(signed, jws.signature, key.object) : undefined;
+    return quick ?? verify(algorithm.hash, signed, input, jws.signature);
   } catch {
     return false;
   }
 }
 
 export function verifyHs256(jws: UnverifiedJws, secret: string): boolean {
-  const expected = createHmac("sha256", secret).update(jws.signedBytes).digest();
+  const expected = createHmac("sha256", secret).update(jws.signedText).digest();
   return jws.signature.length === expected.length && timingSafeEqual(jws.signature, expected);
 }

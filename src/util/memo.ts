@@ -7,15 +7,18 @@ const MAX_TEXT_LENGTH = 512;
 
 /** Remembers what `read` makes of short texts that come again and again. The results are shared: do not change them. */
 export function memoized<T>(read: (text: string) => T): (text: string) => T {
-  const known = new Map<string, T>();
+  const known = new Map<string, { readonly text: string; readonly result: T }>();
+  let last: { readonly text: string; readonly result: T } | undefined;
   return (text) => {
-    let result = known.get(text);
-    if (result !== undefined) return result;
-    result = read(text);
+    // Comparing a long text is quicker than hashing it.
+    if (last?.text !== text) last = known.get(text);
+    if (last) return last.result;
+    const result = read(text);
     if (result === undefined || text.length > MAX_TEXT_LENGTH) return result;
     if (known.size >= MAX_ENTRIES) known.clear();
     // A copy, because a slice of a token would keep the whole token in memory.
-    known.set(Buffer.from(text, "utf16le").toString("utf16le"), result);
+    const copy = Buffer.from(text, "utf16le").toString("utf16le");
+    known.set(copy, { text: copy, result });
     return result;
   };
 }

@@ -226,8 +226,8 @@ test("no token is allowed before the revocations are loaded", async () => {
 test("Ed25519 is checked by libsodium, and by OpenSSL where that is not installed", async () => {
   const signer = createKey({ alg: "EdDSA" });
   const token = await signer.sign();
-  const { signedBytes, signature } = parseToken(token);
-  expect(sodiumVerifies(signedBytes, signature, signer.pair.publicKey)).toBe(true);
+  const { signedText, signature } = parseToken(token);
+  expect(sodiumVerifies(Buffer.from(signedText), signature, signer.pair.publicKey)).toBe(true);
   const provider = await startProvider({ keys: [signer] });
   const keyward = await startKeyward({ issuers: [provider.issuer()] }, { nodeArgs: ["--no-addons"] });
   expect([await keyward.verdict(token), await keyward.verdict(tamper(token))]).toEqual(["allow", "signature_invalid"]);

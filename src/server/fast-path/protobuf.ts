@@ -3,8 +3,13 @@
 
 import type { Bytes } from "../transport/call.js";
 
-export const utf8 = (text: string): Bytes =>
-  Buffer.byteLength(text) === text.length ? text : Buffer.from(text).toString("latin1");
+const BEYOND_ASCII = /[\x80-\uffff]/;
+
+/** Calling into Node pays only for a long text. */
+const isAscii = (text: string): boolean =>
+  text.length < 64 ? !BEYOND_ASCII.test(text) : Buffer.byteLength(text) === text.length;
+
+export const utf8 = (text: string): Bytes => (isAscii(text) ? text : Buffer.from(text).toString("latin1"));
 
 function varint(value: number): Bytes {
   return value < 0x80

@@ -1,7 +1,6 @@
 // Reading Envoy's CheckRequest. The library takes longer over one than all the rest of the call does, so the usual
 // request is read by hand, and any other is left to the library. A fuzz target holds the two to the same result.
 
-import { isAscii } from "node:buffer";
 import { fromBinary } from "@bufbuild/protobuf";
 import {
   type AttributeContext_HttpRequest,
@@ -49,6 +48,9 @@ export function decodeCheck(bytes: Buffer): CheckInput | undefined {
 
 /** Each text is a slice that keeps the whole message, also while its request waits for a key. */
 const MAX_USUAL_BYTES = 16 * 1024;
+const MAX_RECENT_NAME_BYTES = 64;
+/** Headers' names, by a hash of a few of their bytes. */
+const recentNames: string[] = Array(256).fill("");
 const VARINT = 0;
 const WITH_LENGTH = 2;
 
@@ -59,6 +61,10 @@ class Cursor {
   /** Where the bytes of the current field end. */
   end = 0;
   private hasLength = false;
+  /** Whether the current field has been read or entered. */
+  private isTaken = true;
+  /** Bytes beyond ASCII that were in no text. */
+  private highBytes = 0;
   private readonly latin1: string;
 
   constructor(private readonly bytes: Buffer) {
@@ -67,13 +73,16 @@ class Cursor {
 
   /** Moves to the field after the current one, and returns its number. Zero: there is none before `limit`. */
   next(limit: number): number {
+    if (!this.isTaken) for (let at = this.at; at < this.end; at++) this.highBytes += (this.bytes[at] as number) >> 7;
     this.at = this.end;
+    this.isTaken = true;
     if (this.unusual || this.at >= limit) return 0;
     const tag = this.varint();
     const value = this.varint();
     this.hasLength = (tag & 7) === WITH_LENGTH;
     this.end = this.hasLength ? this.at + value : this.at;
     this.unusual ||= tag < 8 || tag >= 2 ** 28 || this.end > limit || !(this.hasLength || (tag & 7) === VARINT);
+    this.isTaken = this.unusual;
     return this.unusual ? 0 : tag >>> 3;
   }
 
@@ -85,14 +94,31 @@ class Cursor {
     return limit;
   }
 
-  /** The current field as text, which is usual only in ASCII. */
+  /** The current field as text, which is right only if `textsWereAscii`. */
   text(): string {
+    this.unusual ||= !this.hasLength;
+    this.isTaken = true;
+    return this.latin1.slice(this.at, this.end);
+  }
+
+  /** At the end: whether every byte beyond ASCII has turned up outside the texts. Each takes two bytes in UTF-8. */
+  textsWereAscii(): boolean {
+    return Buffer.byteLength(this.latin1) - this.latin1.length === this.highBytes;
+  }
+
+  /** As `text`. A string that has been a property's name before makes one much faster than a new string does. */
+  private name(): string {
     const { bytes, at, end } = this;
-    let bits = 0;
-    if (end - at > 128) bits = isAscii(bytes.subarray(at, end)) ? 0 : 0x80;
-    else for (let index = at; index < end; index++) bits |= bytes[index] as number;
-    this.unusual ||= !this.hasLength || bits >= 0x80;
-    return this.latin1.slice(at, end);
+    const slot =
+      (31 * (end - at) + 7 * (bytes[end - 1] ?? 0) + 3 * (bytes[(at + end) >> 1] ?? 0) + (bytes[at] ?? 0)) & 0xff;
+    const known = recentNames[slot] as string;
+    let same = known.length === end - at && this.hasLength;
+    for (let index = 0; same && index < known.length; index++) same = known.charCodeAt(index) === bytes[at + index];
+    this.isTaken = true;
+    if (same) return known;
+    if (end - at > MAX_RECENT_NAME_BYTES) return this.text();
+    recentNames[slot] = Object.keys({ [this.text()]: true })[0] as string;
+    return recentNames[slot];
   }
 
   /** Adds the current field, an entry of a map of texts, to `map`. */
@@ -100,7 +126,7 @@ class Cursor {
     let key = "";
     let value = "";
     for (let limit = this.enter(), field = this.next(limit); field; field = this.next(limit)) {
-      if (field === 1) key = this.text();
+      if (field === 1) key = this.name();
       else if (field === 2) value = this.text();
       else this.unusual = true;
     }
@@ -113,6 +139,7 @@ class Cursor {
       const byte = this.bytes[this.at++] as number;
       value += (byte & 0x7f) * scale;
       if (byte < 0x80) return value;
+      this.highBytes++;
     }
     this.unusual = true;
     return 0;
@@ -140,5 +167,5 @@ export function readUsualCheck(bytes: Buffer): CheckInput | undefined {
   }
 
   each(bytes.length, (field) => field === 1 && each(cursor.enter(), readAttribute));
-  return cursor.unusual ? undefined : input;
+  return cursor.unusual || !cursor.textsWereAscii() ? undefined : input;
 }

@@ -1,6 +1,8 @@
 // A gateway picks the policy by its own reading of the path, and overwrites identity headers by their exact names. The
 // backend then reads both in its own way. These are the requests for which the two readings are known to differ.
 
+import { memoized } from "../../util/memo.js";
+
 /** Twice over, for a proxy or framework behind the gateway that decodes once more. */
 const encoded = (hex: string): string => `%(?:25)?${hex}`;
 const SLASH = `(?:/|${encoded("2f")}|${encoded("5c")})`;
@@ -42,13 +44,16 @@ const ODD_SEPARATOR = /[^a-z\d-]/;
 /** Some frameworks route by these. Under their exact names, forward auth compares them and Envoy can remove them. */
 const PATH_OVERRIDES = ["x-original-url", "x-rewrite-url"];
 
+/** The name with hyphens for its other signs. Empty if it has none. */
+const meantBy = memoized((name) => (ODD_SEPARATOR.test(name) ? name.replace(/[^a-z\d]/g, "-") : ""));
+
 /**
  * Whether a header is another spelling of one of `identityNames`. PHP reads `X_Auth_Subject` and `X.Auth.Subject` as
  * `X-Auth-Subject`, and CGI servers do so for any sign in place of the hyphen. Names are in lower case.
  */
 export function hasMisleadingHeader(headers: object, identityNames: readonly string[]): boolean {
   for (const name in headers) {
-    const meant = ODD_SEPARATOR.test(name) && name.replace(/[^a-z\d]/g, "-");
+    const meant = meantBy(name);
     if (meant && (identityNames.includes(meant) || PATH_OVERRIDES.includes(meant))) return true;
   }
   return false;

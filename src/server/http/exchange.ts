@@ -19,12 +19,12 @@ export type ReplyHeaders = Readonly<Record<string, string>>;
 /** Answers the exchange and returns true, or leaves it to the next route. */
 export type Route = (exchange: Exchange) => boolean | Promise<void>;
 
-/** Refuses what looks like a piece of a token, since the id is logged. */
-const REQUEST_ID_FORM = /^(?!.*eyJ)[\w.:=+/-]{1,128}$/;
+const REQUEST_ID_FORM = /^[\w.:=+/-]{1,128}$/;
 
+/** Refuses what looks like a piece of a token, since the id is logged. */
 export function requestIdOf(headers: IncomingHttpHeaders): string | undefined {
   const id = headers["x-request-id"];
-  return typeof id === "string" && REQUEST_ID_FORM.test(id) ? id : undefined;
+  return typeof id === "string" && REQUEST_ID_FORM.test(id) && !id.includes("eyJ") ? id : undefined;
 }
 
 let lastGoodHost = "localhost";

@@ -153,8 +153,13 @@ export const encodeStatus = (status: number): Bytes => (status === 200 ? "\x88" 
 export const FIELD_NAME = /^[a-z\d!#$%&'*+.^_`|~-]+$/;
 export const NOT_IN_A_VALUE = /[^\t -~\x80-\xff]/;
 
+/** Of fields that are frozen, as those of every gRPC reply are. */
+const encoded = new WeakMap<Fields, Bytes>();
+
 /** Throws on what is no header, as Node's servers do. */
 export function encodeFields(fields: Fields): Bytes {
+  const known = encoded.get(fields);
+  if (known !== undefined) return known;
   let block = "";
   for (let at = 0; at < fields.length; at += 2) {
     const name = fields[at] as string;
@@ -162,5 +167,6 @@ export function encodeFields(fields: Fields): Bytes {
     if (!FIELD_NAME.test(name) || NOT_IN_A_VALUE.test(value)) throw new TypeError("a reply has an invalid header");
     block += encodeField(name, value);
   }
+  if (Object.isFrozen(fields)) encoded.set(fields, block);
   return block;
 }
