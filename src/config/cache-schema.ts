@@ -3,7 +3,7 @@ import { isObject } from "../util/json.js";
 import { flag, integer, section } from "./scalars.js";
 
 const DEFAULT_TOKENS = 1_000_000;
-/** At 32 bytes a token, and some to spare, this many take under 2 GB. */
+/** At 40 bytes a token, this many take 2 GB in each worker. */
 const MAX_TOKENS = 50_000_000;
 
 const switchForm = flag.transform((on) => (on ? DEFAULT_TOKENS : 0));

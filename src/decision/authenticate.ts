@@ -45,7 +45,7 @@ export function authenticate(
   });
   if (wasKnown) cache.stats.hits++;
   else cache.stats.misses++;
-  if (wasKnown && result.kind === "authenticated") cache.offerHot(id, result);
+  if (result.kind === "authenticated" && result.proof.kind === "public-key") cache.offerHot(id, result, wasKnown);
   return result;
 }
 

@@ -43,9 +43,9 @@ export class SignatureTable {
     this.chains = new Int32Array(capacity);
   }
 
-  /** Of the entries in use. */
+  /** Of the pages that have been written to. The chains' are written at random, so each entry may add one. */
   get bytes(): number {
-    return this.size * (ENTRY_WORDS + 1) * Int32Array.BYTES_PER_ELEMENT;
+    return this.size * ENTRY_WORDS * Int32Array.BYTES_PER_ELEMENT + Math.min(this.chains.byteLength, this.size * 4096);
   }
 
   has(digest: string, thumbprint: string): boolean {

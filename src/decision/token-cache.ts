@@ -11,8 +11,8 @@ export interface TokenCache {
   idOf(token: string): string;
   /** A hot token as it was read. The caller must check that its key would be chosen again. */
   getHot(id: string): AuthenticatedToken | undefined;
-  /** Offers a token that has come again. */
-  offerHot(id: string, authenticated: AuthenticatedToken): void;
+  /** Only a token that has come before can take the place of another. */
+  offerHot(id: string, authenticated: AuthenticatedToken, cameBefore: boolean): void;
   hasSignature(id: string, key: PublicKey): boolean;
   addSignature(id: string, key: PublicKey): void;
   readonly signatures: SignatureTable;
@@ -110,10 +110,10 @@ export function createTokenCache({ tokens, hotBytes = HOT_BYTES, previous }: Tok
       entry.wasUsed = true;
       return entry.authenticated;
     },
-    offerHot(id, authenticated) {
+    offerHot(id, authenticated, cameBefore) {
       const slot = slotOf(id);
       const hasRoom = hot.size < tokens && usedBytes < hotBytes * FULL_SHARE;
-      if (hasRoom || hot.get(slot)?.id === id || ++offers % OFFERS_PER_REPLACEMENT === 0)
+      if (hasRoom || hot.get(slot)?.id === id || (cameBefore && ++offers % OFFERS_PER_REPLACEMENT === 0))
         admit(slot, { id, authenticated, bytes: sizeOf(authenticated), wasUsed: false });
     },
     hasSignature: (id, key) => signatures.has(id, key.thumbprint),

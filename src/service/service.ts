@@ -95,6 +95,11 @@ export async function createService(config: Config, host: Host): Promise<Service
       const issuers = await openIssuers(next.issuers, host.openKeyProvider, previous.issuers);
       await Promise.all([...issuers.values()].map(({ keyProvider }) => awaitFirstLoad(keyProvider, clock)));
       current = await createState(next, issuers, storage, previous);
+      if ((current.cache?.signatures.capacity ?? 0) !== next.cacheTokens)
+        logs.log.error(
+          { event: "cache_not_resized" },
+          "there is not enough memory for cache.tokens, so the size stays",
+        );
       for (const stop of following) stop();
       following = follow();
       changed.notify();

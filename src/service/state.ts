@@ -5,6 +5,7 @@ import { createTokenCache, type TokenCache } from "../decision/token-cache.js";
 import { NO_API_KEYS, NO_REVOCATIONS, type TrustStore } from "../decision/trust-store.js";
 import { EMPTY_SNAPSHOT } from "../keys/snapshot.js";
 import type { ClaimSource } from "../token/claim-mapping.js";
+import { StartError } from "../util/errors.js";
 import type { Issuers } from "./issuers.js";
 import type { Storage } from "./storage.js";
 
@@ -29,8 +30,7 @@ export async function createState(
   return {
     config,
     issuers,
-    cache:
-      config.cacheTokens > 0 ? createTokenCache({ tokens: config.cacheTokens, previous: previous?.cache }) : undefined,
+    cache: openCache(config.cacheTokens, previous),
     trustStore: {
       issuers: createIssuerIndex(verifying, config.apiKeys),
       keysOf: (name) => issuers.get(name)?.keyProvider.snapshot() ?? EMPTY_SNAPSHOT,
@@ -41,6 +41,18 @@ export async function createState(
       onKeysUnavailable: config.onKeysUnavailable,
     },
   };
+}
+
+/** A reload must not fail in one worker alone, so without the memory for a new size it keeps the old one. */
+function openCache(tokens: number, previous: State | undefined): TokenCache | undefined {
+  try {
+    return tokens > 0 ? createTokenCache({ tokens, previous: previous?.cache }) : undefined;
+  } catch (error) {
+    if (!(error instanceof RangeError)) throw error;
+    if (!previous) throw new StartError(`cache.tokens: there is not enough memory for ${tokens} tokens`);
+    const { cache } = previous;
+    return cache && createTokenCache({ tokens: cache.signatures.capacity, previous: cache });
+  }
 }
 
 async function compileMappings(rules: IssuerRules): Promise<IssuerRules> {

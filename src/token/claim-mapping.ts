@@ -1,5 +1,5 @@
-// Where an issuer puts the subject, roles and the rest among its claims. A mapping runs once for a token: the result is
-// cached with it.
+// Where an issuer puts the subject, roles and the rest among its claims. A mapping runs when a token is parsed,
+// and the cache keeps its result with the most frequent tokens.
 import { isObject, type JsonObject } from "../util/json.js";
 import { asIdentifier, asNames, asScopes, type ClaimPath, readClaim } from "./claims.js";
 

@@ -83,9 +83,9 @@ test("a scan over many tokens hardly changes the hot part, and a token that come
   const [frequent, ...tokens] = await Promise.all(range(0, 400).map((sub) => key.sign({ sub: `${sub}` })));
   const scan = (list) => list.filter((token) => !world.decide({ token }, cache).allow);
   const hot = (list) => list.filter((token) => cache.getHot(cache.idOf(token)));
-  expect([scan(tokens), hot(tokens)]).toEqual([[], []]);
-  scan(tokens);
+  expect(scan(tokens)).toEqual([]);
   const before = hot(tokens);
+  expect(before).toEqual(tokens.slice(0, before.length));
   scan(tokens);
   expect(before.length).toBeGreaterThan(20);
   expect(hot(tokens).filter((token) => !before.includes(token)).length).toBeLessThanOrEqual(2);

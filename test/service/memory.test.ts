@@ -2,10 +2,12 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { HOT_BYTES } from "../../dist/src/decision/token-cache.js";
+import { createState } from "../../dist/src/service/state.js";
 import { grpcClient } from "../support/grpc.js";
 import { startKeyward } from "../support/keyward.js";
 import { MEMORY_PROBE, retainedBytes } from "../support/memory.js";
 import { startProvider } from "../support/provider.js";
+import { configOf } from "../support/world.js";
 
 test("the cache stays within its bytes, whatever the tokens are like", async () => {
   const provider = await startProvider();
@@ -24,9 +26,7 @@ test("the cache stays within its bytes, whatever the tokens are like", async () 
           token: await provider.key.sign(shape(100 * batch + index)),
         })),
       );
-      // Only a token that comes again is kept on the heap.
-      for (let time = 0; time < 2; time++)
-        expect((await client.call("VerifyBatch", { requests })).responses.every(({ allow }) => allow)).toBe(true);
+      expect((await client.call("VerifyBatch", { requests })).responses.every(({ allow }) => allow)).toBe(true);
     }
     const grown = (await retainedBytes(keyward)) - before;
     expect(grown).toBeGreaterThan(HOT_BYTES / 4);
@@ -59,4 +59,13 @@ test("the heap holds no token once it has been answered", async () => {
   const heap = snapshot();
   expect(heap.includes("read user-3")).toBe(true);
   expect(tokens.map((token) => heap.includes(token.split(".")[2]))).toEqual([false, false, false]);
+});
+
+test("a cache that there is no memory for stops a start with its name, and keeps its size at a reload", async () => {
+  const config = await configOf({ issuers: [(await startProvider()).issuer()], cache: { tokens: 5 } });
+  const huge = { ...config, cacheTokens: 2 ** 53 };
+  await expect(createState(huge, new Map())).rejects.toThrow("cache.tokens: there is not enough memory");
+  const before = await createState(config, new Map());
+  const { cache } = await createState(huge, new Map(), undefined, before);
+  expect([cache === before.cache, cache.signatures === before.cache.signatures]).toEqual([false, true]);
 });

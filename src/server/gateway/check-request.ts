@@ -51,6 +51,8 @@ const MAX_USUAL_BYTES = 16 * 1024;
 const MAX_RECENT_NAME_BYTES = 64;
 /** Headers' names, by a hash of a few of their bytes. */
 const recentNames: string[] = Array(256).fill("");
+/** It may be kept for long, and as a slice it would keep the token too. */
+const REQUEST_ID = "x-request-id";
 const VARINT = 0;
 const WITH_LENGTH = 2;
 
@@ -101,6 +103,10 @@ class Cursor {
     return this.latin1.slice(this.at, this.end);
   }
 
+  private copiedText(): string {
+    return this.text() && this.bytes.toString("latin1", this.at, this.end);
+  }
+
   /** At the end: whether every byte beyond ASCII has turned up outside the texts. Each takes two bytes in UTF-8. */
   textsWereAscii(): boolean {
     return Buffer.byteLength(this.latin1) - this.latin1.length === this.highBytes;
@@ -127,7 +133,7 @@ class Cursor {
     let value = "";
     for (let limit = this.enter(), field = this.next(limit); field; field = this.next(limit)) {
       if (field === 1) key = this.name();
-      else if (field === 2) value = this.text();
+      else if (field === 2) value = key === REQUEST_ID ? this.copiedText() : this.text();
       else this.unusual = true;
     }
     if (key === "__proto__") this.unusual = true;

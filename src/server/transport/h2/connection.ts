@@ -73,7 +73,8 @@ export class Connection implements StreamOwner {
   private readonly reader = new FrameReader((frame) => this.onFrame(frame));
   private readonly blocks = new FieldBlockReader((id, fields, last) => this.onFields(id, fields, last));
   private readonly streams = new Map<number, Stream>();
-  private readonly resetIds = new Set<number>();
+  /** Streams that we reset, with the data that may still be on its way to each. */
+  private readonly resets = new Map<number, number>();
   private unsettled: Stream[] = [];
   private hasGreeted = false;
   private hasSettings = false;
@@ -143,6 +144,7 @@ export class Connection implements StreamOwner {
     } catch (error) {
       this.fail(error);
     }
+    this.reopenWindow();
     if (this.outbox.frameCount > 0) this.activeAtMs = this.nowMs;
     this.hasGreeted = true;
     return this.outbox.take();
@@ -223,6 +225,20 @@ export class Connection implements StreamOwner {
     this.endIfDone();
   }
 
+  private holdsTooMuch(): boolean {
+    return this.heldBytes > MAX_SESSION_MEGABYTES * 2 ** 20;
+  }
+
+  /**
+   * The connection's window is given back as data arrives, so that a stream that is held up holds up no other. It is
+   * kept back only while much is held, which slows a peer that asks faster than it reads the replies.
+   */
+  private reopenWindow(): void {
+    if (this.receivedBytes < CONNECTION_WINDOW_BYTES / 4 || this.holdsTooMuch() || this.hasEnded) return;
+    this.outbox.add(encodeWindowUpdate(0, this.receivedBytes));
+    this.receivedBytes = 0;
+  }
+
   /** Whether the peer owes the rest of its preface, of a frame or of a field block. */
   private isBehind(): boolean {
     return !this.hasSettings || this.blocks.isInBlock || this.reader.isInFrame;
@@ -245,8 +261,8 @@ export class Connection implements StreamOwner {
   private sendReset(id: number, code: ErrorCode): void {
     if (this.hasEnded) return;
     this.outbox.add(encodeReset(id, code));
-    this.resetIds.add(id);
-    if (this.resetIds.size > MAX_REMEMBERED_RESETS) this.resetIds.delete(this.resetIds.values().next().value as number);
+    this.resets.set(id, STREAM_WINDOW_BYTES);
+    if (this.resets.size > MAX_REMEMBERED_RESETS) this.resets.delete(this.resets.keys().next().value as number);
   }
 
   /** Section 5.4.2. It costs what the peer's own reset does, or the peer could have us reset its calls for free. */
@@ -306,17 +322,17 @@ export class Connection implements StreamOwner {
   /** Section 6.1. */
   private onData({ flags, streamId, length, bytes, start, end }: Frame): void {
     const stream = this.streamOf(streamId);
-    // The connection's window is given back at once, so that a stream that is held up holds up no other. The peer can
-    // therefore never exceed it; the windows of the streams and `heldBytes` bound what is kept.
     this.receivedBytes += length;
-    if (this.receivedBytes >= CONNECTION_WINDOW_BYTES / 4) {
-      this.outbox.add(encodeWindowUpdate(0, this.receivedBytes));
-      this.receivedBytes = 0;
-    }
+    if (this.receivedBytes > CONNECTION_WINDOW_BYTES)
+      throw new ConnectionError("FLOW_CONTROL_ERROR", "data is past the window");
+    this.reopenWindow();
     const last = (flags & Flag.END_STREAM) !== 0;
-    if (!stream || (start === end && !last)) this.budget.spend(Cost.FRAME);
+    if (start === end && !(last && stream)) this.budget.spend(Cost.FRAME);
+    const expectedBytes = stream ? undefined : this.resets.get(streamId);
     if (stream) this.feed(stream, bytes.subarray(start, end), length, last);
-    else if (!this.resetIds.has(streamId)) this.onStreamError(streamId, "STREAM_CLOSED");
+    else if (expectedBytes === undefined) this.onStreamError(streamId, "STREAM_CLOSED");
+    else if (expectedBytes >= length) this.resets.set(streamId, expectedBytes - length);
+    else this.budget.spend(Cost.FRAME);
   }
 
   private feed(stream: Stream, data: Buffer, windowBytes: number, last: boolean): void {
@@ -331,14 +347,14 @@ export class Connection implements StreamOwner {
     // Section 8.1: a second block is the trailers.
     else if (stream && last && areTrailers(fields)) this.feed(stream, NO_BYTES, 0, true);
     else if (stream) this.onStreamError(id, "PROTOCOL_ERROR");
-    else if (this.resetIds.has(id)) this.budget.spend(Cost.FRAME);
+    else if (this.resets.has(id)) this.budget.spend(Cost.FRAME);
     // Section 5.1.1.
     else throw protocolError("a new stream needs an odd number above all before it");
   }
 
   private open(id: number, fields: readonly Field[], last: boolean): void {
     this.lastSeenId = id;
-    const isFull = this.streams.size >= MAX_CALLS_PER_CONNECTION || this.heldBytes > MAX_SESSION_MEGABYTES * 2 ** 20;
+    const isFull = this.streams.size >= MAX_CALLS_PER_CONNECTION || this.holdsTooMuch();
     const head = readRequestHead(fields);
     if (isFull || this.state === "closing") {
       // Sections 5.1.2 and 8.7: the client may send the call again.

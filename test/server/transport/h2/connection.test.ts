@@ -90,3 +90,25 @@ test("a GOAWAY goes ahead of replies that have not left, but not of our settings
   fresh.retire();
   expect(fresh.takeOutput().charCodeAt(3)).toBe(h2.SETTINGS);
 });
+
+test("a peer that asks faster than it reads is slowed by the connection's window, and loses no call", () => {
+  const reply = "x".repeat(4_000_000);
+  const { connection, read, seen } = connect((call) => call.read((_, last) => last && call.reply(200, [], reply)));
+  const ids = Array.from({ length: 60 }, (_, index) => 2 * index + 1);
+  const body = Buffer.alloc(250_000);
+  const updates = () => seen.frames.filter(({ type, id }) => type === h2.WINDOW_UPDATE && id === 0);
+  let sent = 0;
+  const window = () =>
+    updates().reduce((sum, { payload }) => sum + payload.readUInt32BE(), 65_535 - sent * body.length);
+  read(...ids.map((id) => h2.request(id, "POST", "/")));
+  while (sent < ids.length && window() >= body.length) read(h2.dataFrames(ids[sent++], body));
+  expect([sent < 34, connection.heldBytes < 2 ** 27, seen.errors]).toEqual([true, true, []]);
+  read(...ids.slice(0, sent).map((id) => h2Frame(h2.RST_STREAM, 0, id, h2.uint32(h2.CANCEL))));
+  expect(window()).toBeGreaterThan(3_000_000);
+});
+
+test("data that was on its way to streams that we ended costs the peer nothing", () => {
+  const { read, seen } = connect((call) => call.reset("cancelled"));
+  for (let id = 1; id < 400; id += 2) read(h2.request(id, "POST", "/"), ...Array(170).fill(h2Frame(DATA, 0, id, "a")));
+  expect(seen.frames.filter(({ type }) => type === h2.GOAWAY)).toEqual([]);
+});

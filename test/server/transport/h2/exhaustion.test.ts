@@ -62,7 +62,7 @@ describe("a flood", () => {
     ["streams past the limit", () => times(50_000, open), OVER_BUDGET],
     [
       "data on a closed stream",
-      after(Buffer.concat([open(1), cancel(1)]), 60_000, h2Frame(DATA, 0, 1, "a")),
+      after(Buffer.concat([open(1), cancel(1)]), 60_000, h2Frame(DATA, 0, 1, "twenty bytes of data")),
       OVER_BUDGET,
     ],
     ["empty CONTINUATION frames", after(unfinished, 60_000, h2Frame(h2.CONTINUATION, 0, 1)), OVER_BUDGET],
@@ -118,7 +118,7 @@ describe("a flood", () => {
 
   test("of replies behind closed windows is refused at 64 MiB, and cut when all hold 128 MiB", async () => {
     const clients = [];
-    for (const count of [300, 220, 100]) {
+    for (const count of [275, 220, 100]) {
       const client = await h2.dialHttp2(keyward.url, { settings: h2.initialWindow(0) });
       clients.push(client);
       for (let index = 0; index < count; index++) await client.send(echo(2 * index + 1, 250_000));
@@ -126,7 +126,7 @@ describe("a flood", () => {
       expect((await retainedBytes(keyward)) - baseline).toBeLessThan(1.1 * MAX_HELD_BYTES);
     }
     await clients[0].until(() => false);
-    expect([clients[0].replyOn(499).reset, clients[0].replyOn(599).reset]).toEqual([undefined, h2.REFUSED_STREAM]);
+    expect([clients[0].replyOn(499).reset, clients[0].replyOn(549).reset]).toEqual([undefined, h2.REFUSED_STREAM]);
     expect(clients.map(({ goAways }) => goAways[0]?.reason)).toEqual([
       "it holds too much memory",
       undefined,
