@@ -45,7 +45,7 @@ export function authenticate(
   });
   if (wasKnown) cache.stats.hits++;
   else cache.stats.misses++;
-  if (result.kind === "authenticated" && result.proof.kind === "public-key") cache.offerHot(id, result, wasKnown);
+  if (result.kind === "authenticated" && result.proof.kind === "public-key") cache.offerHot(id, result);
   return result;
 }
 

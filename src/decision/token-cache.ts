@@ -11,8 +11,7 @@ export interface TokenCache {
   idOf(token: string): string;
   /** A hot token as it was read. The caller must check that its key would be chosen again. */
   getHot(id: string): AuthenticatedToken | undefined;
-  /** Only a token that has come before can take the place of another. */
-  offerHot(id: string, authenticated: AuthenticatedToken, cameBefore: boolean): void;
+  offerHot(id: string, authenticated: AuthenticatedToken): void;
   hasSignature(id: string, key: PublicKey): boolean;
   addSignature(id: string, key: PublicKey): void;
   readonly signatures: SignatureTable;
@@ -24,10 +23,12 @@ export interface TokenCache {
 /** Room for about 10,000 typical tokens. */
 export const HOT_BYTES = 24 * 1024 * 1024;
 /**
- * Once the hot part is full, it takes one offer in this many. A token that comes often is soon among those, and a
- * scan over many tokens makes little garbage in the old generation, where it would bring full collections.
+ * Once the hot part is full, a token must come twice within about this many offers, and then one such token in
+ * `REPEATS_PER_REPLACEMENT` is taken. One that comes often is soon among those, and a scan over many tokens makes next
+ * to no garbage in the old generation, where it would bring full collections.
  */
-const OFFERS_PER_REPLACEMENT = 256;
+const RECENT_OFFERS = 4096;
+const REPEATS_PER_REPLACEMENT = 128;
 /** It counts as full from here, or the room that an eviction leaves over would let the next offer in as well. */
 const FULL_SHARE = 0.9;
 /** How many entries in use an eviction passes over before it takes one anyway. */
@@ -79,7 +80,14 @@ export function createTokenCache({ tokens, hotBytes = HOT_BYTES, previous }: Tok
   /** In the order in which they are considered for eviction. A hit only sets a flag, which costs less than moving it. */
   const hot = new Map<number, Entry>();
   let usedBytes = 0;
-  let offers = 0;
+  const recent = new Int32Array(RECENT_OFFERS);
+  let repeats = 0;
+
+  function isDue(slot: number): boolean {
+    const isRepeat = recent[slot % RECENT_OFFERS] === slot;
+    recent[slot % RECENT_OFFERS] = slot;
+    return isRepeat && ++repeats % REPEATS_PER_REPLACEMENT === 0;
+  }
 
   function remove(slot: number): void {
     usedBytes -= hot.get(slot)?.bytes ?? 0;
@@ -110,10 +118,10 @@ export function createTokenCache({ tokens, hotBytes = HOT_BYTES, previous }: Tok
       entry.wasUsed = true;
       return entry.authenticated;
     },
-    offerHot(id, authenticated, cameBefore) {
+    offerHot(id, authenticated) {
       const slot = slotOf(id);
       const hasRoom = hot.size < tokens && usedBytes < hotBytes * FULL_SHARE;
-      if (hasRoom || hot.get(slot)?.id === id || (cameBefore && ++offers % OFFERS_PER_REPLACEMENT === 0))
+      if (hasRoom || hot.get(slot)?.id === id || isDue(slot))
         admit(slot, { id, authenticated, bytes: sizeOf(authenticated), wasUsed: false });
     },
     hasSignature: (id, key) => signatures.has(id, key.thumbprint),

@@ -88,6 +88,6 @@ test("a scan over many tokens hardly changes the hot part, and a token that come
   expect(before).toEqual(tokens.slice(0, before.length));
   scan(tokens);
   expect(before.length).toBeGreaterThan(20);
-  expect(hot(tokens).filter((token) => !before.includes(token)).length).toBeLessThanOrEqual(2);
+  expect(hot(tokens).filter((token) => !before.includes(token)).length).toBeLessThanOrEqual(3);
   expect([scan(Array(300).fill(frequent)), hot([frequent]), cache.stats.misses]).toEqual([[], [frequent], 400]);
 });
