@@ -1,12 +1,12 @@
 import { z } from "zod";
 import { isObject } from "../util/json.js";
-import { flag, integer, section } from "./scalars.js";
+import { flagOr, integer, section } from "./scalars.js";
 
 const DEFAULT_TOKENS = 1_000_000;
 /** At 40 bytes a token, this many take 2 GB in each worker. */
 const MAX_TOKENS = 50_000_000;
 
-const switchForm = flag.transform((on) => (on ? DEFAULT_TOKENS : 0));
+const switchForm = flagOr(", or a map such as { tokens: 50000 }").transform((on) => (on ? DEFAULT_TOKENS : 0));
 export const cacheSizeSchema = section({ tokens: integer(1, MAX_TOKENS).default(DEFAULT_TOKENS) });
 const sizeForm = cacheSizeSchema.transform(({ tokens }) => tokens);
 

@@ -55,7 +55,9 @@ const BOOLEANS = new Map([
   ...["false", "no", "off", "0"].map((word) => [word, false] as const),
 ]);
 export const readBoolean = (value: string): boolean | undefined => BOOLEANS.get(value.trim().toLowerCase());
-export const flag = scalar("true or false", readBoolean, { type: "boolean" });
+/** `orElse` names another form that the key may have. */
+export const flagOr = (orElse: string) => scalar(`true or false${orElse}`, readBoolean, { type: "boolean" });
+export const flag = flagOr("");
 
 export const readInteger = (value: string, min: number, max: number): number | undefined =>
   /^\d+(\.0+)?$/.test(value) && Number(value) >= min && Number(value) <= max ? Number(value) : undefined;

@@ -138,7 +138,7 @@ test.each([
   [withIssuer({ clock_skew: "-1s" }), "from 0s to 1d"],
   [{ ...withIssuer(), listen: 8080 }, "listen: must be HOST:PORT"],
   [{ ...withIssuer(), workers: 0 }, "workers: must be auto or a whole number"],
-  [{ ...withIssuer(), cache: "maybe" }, "cache: must be true or false"],
+  [{ ...withIssuer(), cache: "maybe" }, "cache: must be true or false, or a map such as { tokens: 50000 }"],
   [{ ...withIssuer(), cache: { tokens: 0 } }, "cache.tokens: must be a whole number from 1 to 50000000"],
   [{ ...withIssuer(), cache: { token: 5 } }, "cache.token: is not a known key; did you mean tokens?"],
   [{ ...withIssuer(), http2: "go" }, "http2: must be one of keyward, node"],

@@ -72,7 +72,7 @@ test("every alert has its entry in the runbook, and every metric that the rules 
     issuers: [(await startProvider()).issuer()],
   });
   const served = (await (await fetch(`${keyward.url}/metrics`)).text()).match(/(?<=^# TYPE )keyward_\w+/gm);
-  const namesIn = (file) => [...new Set(read(file).match(/keyward_[a-z_]+/g))].sort();
+  const namesIn = (file) => [...new Set(read(file).match(/keyward_[\da-z_]+/g))].sort();
   expect(served).toEqual(expect.arrayContaining(namesIn("deploy/alerts.yaml")));
   expect(namesIn("docs/operations.md")).toEqual(served.sort());
 });
