@@ -11,7 +11,7 @@ export function limitHeap(): Cancel {
   // old generation, and would go on doing so when the cache is full and all of it is garbage.
   setFlagsFromString("--no-allocation-site-pretenuring");
   // Else the old generation may grow to four times what is live.
-  setFlagsFromString("--heap-growing-percent=100");
+  setFlagsFromString("--heap-growing-percent=60");
   // The young generation's limit can be set only on the command line, but its growth can be stopped.
   let factor = 2;
   const observer = new PerformanceObserver(() => {

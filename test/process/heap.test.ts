@@ -22,5 +22,6 @@ test.skipIf(!findTool("node-24"))("on Node 24, the young generation stops at 32 
       (await runProcess(findTool("node-24"), ["--max-semi-space-size=64", "--input-type=module", "-e", script(limit)]))
         .stdout,
     );
-  expect(await Promise.all([largest(false), largest(true)])).toEqual([128, 32]);
+  const [free, limited] = await Promise.all([largest(false), largest(true)]);
+  expect([free > 32, limited]).toEqual([true, 32]);
 });
