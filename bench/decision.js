@@ -4,10 +4,19 @@ import { AUDIENCE, ISSUER } from "../test/support/tokens.js";
 import { createWorld } from "../test/support/world.js";
 import { alternate, complain, costOf, exact, printTable, ratio } from "./support/measure.js";
 import { decodedParts, signatureCheck } from "./support/signatures.js";
-import { ALGORITHMS, liveTokens, newTokens, SMALL_CACHE, signerFor } from "./support/tokens.js";
+import {
+  ALGORITHMS,
+  fillerTokens,
+  liveTokens,
+  MOST_HITS_AMONG_NEW,
+  newTokens,
+  SMALL_CACHE,
+  signerFor,
+} from "./support/tokens.js";
 
-async function keywardCost(signer, tokens, config) {
+async function keywardCost(signer, tokens, config, fillers = []) {
   const { trustStore, cache } = await createWorld({ keys: [signer], ...config });
+  for (const token of fillers) decide({ token }, { trustStore, nowMs: Date.now() }, cache);
   return {
     cache,
     measure: costOf(tokens, (token) => decide({ token }, { trustStore, nowMs: Date.now() }, cache).decision.allow),
@@ -29,10 +38,11 @@ export async function run({ quick }) {
   const rows = [];
   for (const alg of ALGORITHMS) {
     const [signer, tokens] = [signerFor(alg), newTokens(alg, quick).list()];
-    const { cache, measure } = await keywardCost(signer, tokens, { cache: SMALL_CACHE });
+    const { cache, measure } = await keywardCost(signer, tokens, { cache: SMALL_CACHE }, fillerTokens(signer, quick));
     const peer = costOf(tokens.map(decodedParts), signatureCheck(signer));
     rows.push(row(`new ${alg} token`, "`crypto.verify`", await alternate({ keyward: measure, peer }, timing)));
-    if (!quick && cache.stats.hits !== 0) complain(`${cache.stats.hits} ${alg} tokens were not new`);
+    if (!quick && cache.stats.hits > MOST_HITS_AMONG_NEW * cache.stats.misses)
+      complain(`${cache.stats.hits} ${alg} tokens were not new`);
   }
 
   const [signer, live] = [signerFor("RS256"), liveTokens(quick).list()];

@@ -4,7 +4,7 @@ import { VERIFY, VERIFY_STREAM } from "./support/calls.js";
 import { alternate, exact, halfOf, printTable, ratio, timing, whole } from "./support/measure.js";
 import { LATENCY_COLUMNS, latencyCells, loadOn } from "./support/pace.js";
 import { checkDecisions, highestMemory, MEMORY_COLUMN, startPeer, startPinnedKeyward } from "./support/servers.js";
-import { ALGORITHMS, newTokens, SMALL_CACHE, signerFor } from "./support/tokens.js";
+import { ALGORITHMS, fillerTokens, newTokens, SMALL_CACHE, setOf, signerFor } from "./support/tokens.js";
 
 const LABELS = {
   bare: "bare `crypto.verify`",
@@ -20,6 +20,8 @@ async function measure(alg, quick) {
   const start = () => startPinnedKeyward(signer, { cache: SMALL_CACHE });
   const [stream, batch, unary] = await Promise.all([start(), start(), start()]);
   const keywards = { stream, batch, unary };
+  const fillers = setOf(fillerTokens(signer, quick));
+  for (const keyward of Object.values(keywards)) await loadOn(keyward, VERIFY_STREAM, fillers).eachOnce();
   const bare = await startPeer("bare-signatures", { alg, count: tokens.count });
   const fastJwt = await startPeer("grpc-fast-jwt", { pem: signer.pem, alg, cache: false });
   const inOrder = (server, kind) => loadOn(server, kind, tokens, { inOrder: true });

@@ -106,3 +106,8 @@ export const liveTokens = (quick) => tokenSet("RS256", quick ? 100 : 5000);
 /** Sent in a cycle to a server with `SMALL_CACHE`, each has been evicted long before it comes again. */
 export const newTokens = (alg, quick) => tokenSet(alg, quick ? 1000 : 30_000);
 export const SMALL_CACHE = { tokens: 1000 };
+/** A cache keeps its first tokens parsed until others prove more frequent, so it is filled with these beforehand. */
+export const fillerTokens = (signer, quick) =>
+  Array.from({ length: quick ? 1 : SMALL_CACHE.tokens }, () => signer.mint());
+/** Now and then a token of the cycle is taken for a frequent one. */
+export const MOST_HITS_AMONG_NEW = 0.001;
