@@ -56,7 +56,10 @@ test.each([
   [["nope\u001b[2J"], ["unknown command 'nope\\u001b[2J'"]],
   [
     ["check", "--config", "keyward.yaml"],
-    ["keyward.yaml:1: cache: must be true or false", "keyward.yaml:2: issuers: must list at least one issuer"],
+    [
+      "keyward.yaml:1: cache: must be true or false, or a map such as { tokens: 50000 }",
+      "keyward.yaml:2: issuers: must list at least one issuer",
+    ],
   ],
 ])("the errors of %j have the one form: a line each, after the program's name", async (args, messages) => {
   const cwd = tempDir();
