@@ -1,7 +1,6 @@
 import { z } from "zod";
 import { type ClaimMapping, type ClaimSource, DEFAULT_CLAIM_MAPPING, firstOf } from "../token/claim-mapping.js";
-import { isObject } from "../util/json.js";
-import { oneOrMore, section, text } from "./scalars.js";
+import { oneOrMore, section, shortOrMap, text } from "./scalars.js";
 
 /** A string is one literal claim name; a list is a path. */
 const claimPath = oneOrMore(text);
@@ -17,16 +16,7 @@ const mapForm = section({ from: oneOrMore(claimPath).optional(), cel: text.optio
   },
 );
 
-/** Not a union, whose errors would say only that no form fits. `forms` describes it to editors. */
-const claimSource = z
-  .unknown()
-  .meta({ forms: [pathForm, mapForm].map((form) => z.toJSONSchema(form, { io: "input", target: "draft-7" })) })
-  .transform((value, context): ClaimSource => {
-    const parsed = (isObject(value) ? mapForm : pathForm).safeParse(value);
-    for (const issue of parsed.error?.issues ?? []) context.addIssue({ ...issue });
-    return parsed.data ?? z.NEVER;
-  })
-  .optional();
+const claimSource = shortOrMap(pathForm, mapForm).optional();
 
 export const claimsSchema = section({
   subject: claimSource,

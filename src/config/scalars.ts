@@ -1,5 +1,6 @@
 import { z } from "zod";
 import type { Address } from "../util/address.js";
+import { isObject } from "../util/json.js";
 import { nearest } from "./suggest.js";
 
 // Every scalar arrives as the string that was written, from YAML, JSON and the environment alike. So `version: 1` and
@@ -117,6 +118,20 @@ export const list = <T>(item: z.ZodType<T>, { mayBeEmpty = false } = {}) =>
   z.array(item, expected("a list")).min(mayBeEmpty ? 0 : 1, "must not be empty");
 
 export const mapOf = <T>(item: z.ZodType<T>) => z.record(z.string(), item, expected("a map"));
+
+/** A key that has a short form or a map. Not a union, whose errors would say only that no form fits. */
+export function shortOrMap<T>(shortForm: z.ZodType<T>, mapForm: z.ZodType<T>) {
+  // For editors.
+  const forms = [shortForm, mapForm].map((form) => z.toJSONSchema(form, { io: "input", target: "draft-7" }));
+  return z
+    .unknown()
+    .meta({ forms })
+    .transform((value, context): T => {
+      const parsed = (isObject(value) ? mapForm : shortForm).safeParse(value);
+      for (const issue of parsed.error?.issues ?? []) context.addIssue({ ...issue });
+      return parsed.data ?? z.NEVER;
+    });
+}
 
 /** A map with fixed keys. The message for unknown keys is JSON, so that each can be reported at its own line. */
 export function section<Shape extends z.ZodRawShape>(shape: Shape) {
