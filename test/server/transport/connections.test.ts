@@ -6,14 +6,13 @@ import { VerifyRequestSchema } from "../../../dist/gen/keyward/v1/verify_pb.js";
 import { findTool } from "../../../scripts/tools.js";
 import { createAuthority } from "../../support/certificates.js";
 import { defer } from "../../support/cleanup.js";
+import { frameParser, GOAWAY, HEADERS, h2Frame, PING, PREFACE, SETTINGS } from "../../support/h2-frames.js";
 import { HTTP2 } from "../../support/http2.js";
 import { startKeyward } from "../../support/keyward.js";
 import { startProvider } from "../../support/provider.js";
 import { field, frame, openCall, openHttp2, rpcPath } from "../../support/wire.js";
 
-const [HEADERS, SETTINGS, PING, GOAWAY] = [1, 4, 6, 7];
 const ID_FIELD = VerifyRequestSchema.field.id.number;
-const PREFACE = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 async function start(config) {
   const provider = await startProvider();
@@ -34,17 +33,11 @@ const WATCH = post("WatchKeys", "application/connect+json", frame(Buffer.from("{
 /** An HTTP/2 client that does nothing by itself. */
 function speakHttp2(socket) {
   const frames = [];
-  let rest = Buffer.alloc(0);
-  socket.on("data", (chunk) => {
-    rest = Buffer.concat([rest, chunk]);
-    while (rest.length >= 9 && rest.length >= 9 + rest.readUIntBE(0, 3)) {
-      const end = 9 + rest.readUIntBE(0, 3);
-      frames.push({ type: rest[3], payload: rest.subarray(9, end) });
-      rest = rest.subarray(end);
-    }
-  });
-  const send = (type, flags, id, payload = []) =>
-    socket.write(Buffer.from([0, 0, payload.length, type, flags, 0, 0, 0, id, ...payload]));
+  socket.on(
+    "data",
+    frameParser((received) => frames.push(received)),
+  );
+  const send = (type, flags, id, payload) => socket.write(h2Frame(type, flags, id, payload));
   socket.write(PREFACE);
   send(SETTINGS, 0, 0);
   const all = (type) => frames.filter((received) => received.type === type);
